@@ -1,0 +1,31 @@
+module github.com/fastserve/fastserve/bench
+
+go 1.26.0
+
+replace github.com/fastserve/fastserve => ../
+
+require (
+	github.com/fastserve/fastserve v0.0.0
+	github.com/spf13/pflag v1.1.0
+	github.com/valyala/fasthttp v1.80.0
+	golang.org/x/sys v0.51.0
+)
+
+require (
+	github.com/cloudwego/hertz v0.10.4 // indirect
+	github.com/gofiber/fiber/v3 v3.7.0 // indirect
+	github.com/gofiber/schema v1.9.3 // indirect
+	github.com/gofiber/utils/v2 v2.6.4 // indirect
+	github.com/google/uuid v1.6.0 // indirect
+	github.com/klauspost/compress v1.20.4 // indirect
+	github.com/lesismal/nbio v1.6.8 // indirect
+	github.com/mattn/go-colorable v0.1.16 // indirect
+	github.com/mattn/go-isatty v0.0.24 // indirect
+	github.com/molecule-man/go-brrr v1.3.1 // indirect
+	github.com/philhofer/fwd v1.2.1 // indirect
+	github.com/tinylib/msgp v1.6.5 // indirect
+	github.com/valyala/bytebufferpool v1.0.0 // indirect
+	golang.org/x/crypto v0.59.0 // indirect
+	golang.org/x/net v0.62.0 // indirect
+	golang.org/x/text v0.45.0 // indirect
+)
