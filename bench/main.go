@@ -9,6 +9,7 @@ import (
 	"os/signal"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -56,7 +57,7 @@ func parse(args []string) (plan, error) {
 	var p plan
 	flags := pflag.NewFlagSet("bench", pflag.ContinueOnError)
 	flags.SortFlags = false
-	full := flags.Bool("full", false, "5 rounds of 2s, as record does")
+	flags.BoolVar(&p.Full, "full", false, "every peer, and 5 rounds of 2s unless set otherwise, as record does")
 	flags.IntVar(&p.Rounds, "rounds", 3, "how often each measurement is repeated")
 	flags.DurationVar(&p.Duration, "duration", time.Second, "length of one measurement")
 	flags.StringSliceVar(&p.Workloads, "workloads", nil, "only these workloads, by the names in the tables")
@@ -78,10 +79,11 @@ func parse(args []string) (plan, error) {
 	if p.record = len(names) > 0 && names[0] == "record"; p.record {
 		names = names[1:]
 	}
-	if (*full || p.record) && !flags.Changed("rounds") {
+	p.Full = p.Full || p.record
+	if p.Full && !flags.Changed("rounds") {
 		p.Rounds = 5
 	}
-	if (*full || p.record) && !flags.Changed("duration") {
+	if p.Full && !flags.Changed("duration") {
 		p.Duration = 2 * time.Second
 	}
 	switch {
@@ -109,6 +111,21 @@ func (p *plan) choose(names []string) error {
 		p.sections = append(p.sections, sections[i])
 	}
 	return nil
+}
+
+// command returns the command line that repeats one section of the plan.
+func (p plan) command(s harness.Section) string {
+	line := "scripts/bench " + s.Name
+	if p.Full {
+		line += " --full"
+	}
+	if len(p.Workloads) > 0 {
+		line += " --workloads " + strings.Join(p.Workloads, ",")
+	}
+	if len(p.Peers) > 0 {
+		line += " --peers " + strings.Join(p.Peers, ",")
+	}
+	return fmt.Sprintf("%s --rounds %d --duration %s", line, p.Rounds, p.Duration)
 }
 
 // run runs every section, carrying on after one that fails so that a long run loses only that one.
@@ -146,7 +163,7 @@ func (p plan) runSection(ctx context.Context, env *harness.Env, s harness.Sectio
 	if err = errors.Join(err, ctx.Err()); err != nil {
 		return err
 	}
-	r := result{s.Name, started, env.Machine(ctx), p.Rounds, p.Duration.String(), report}
+	r := result{s.Name, started, env.Machine(ctx), p.command(s), report}
 	fmt.Printf("\n## %s\n\n%s%s\n", s.Name, r.markdown(p.Out), r.versions())
 	if err := r.save(p.Out); err != nil {
 		return err

@@ -14,11 +14,10 @@ import (
 
 // result is a section's report with the circumstances of its run.
 type result struct {
-	Section  string          `json:"section"`
-	Time     time.Time       `json:"time"`
-	Machine  harness.Machine `json:"machine"`
-	Rounds   int             `json:"rounds"`
-	Duration string          `json:"duration"`
+	Section string          `json:"section"`
+	Time    time.Time       `json:"time"`
+	Machine harness.Machine `json:"machine"`
+	Command string          `json:"command"`
 	*harness.Report
 }
 
@@ -28,8 +27,7 @@ func (r result) markdown(chartDir string) string {
 	if r.Figure != nil {
 		text += fmt.Sprintf("\n![%s](%s)\n", r.Figure.Title, filepath.Join(chartDir, r.Section+".svg"))
 	}
-	return text + fmt.Sprintf("\nMeasured with `scripts/bench %s --rounds %d --duration %s` on %s.\n",
-		r.Section, r.Rounds, r.Duration, r.Machine.Hardware)
+	return text + fmt.Sprintf("\nMeasured with `%s` on %s.\n", r.Command, r.Machine.Hardware)
 }
 
 func (r result) versions() string { return strings.Join(r.Machine.Versions, ", ") + ".\n" }

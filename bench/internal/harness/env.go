@@ -25,6 +25,7 @@ type Section struct {
 
 // Options are the user's choices. A section honours those that apply to it.
 type Options struct {
+	Full      bool          // include the peers that no target depends on
 	Rounds    int           // how often each measurement is repeated
 	Duration  time.Duration // of one measurement
 	Workloads []string      // empty means all

@@ -107,11 +107,16 @@ func (p *Process) Wait() error {
 	return nil
 }
 
+// Signal sends a signal to the process, if it is still running.
+func (p *Process) Signal(sig syscall.Signal) {
+	if p.running() {
+		_ = syscall.Kill(p.pid, sig) // if it has just exited, Wait says how
+	}
+}
+
 // Terminate sends SIGTERM and waits for the process to exit, killing it after grace.
 func (p *Process) Terminate(grace time.Duration) error {
-	if p.running() {
-		_ = syscall.Kill(p.pid, syscall.SIGTERM) // if it has just exited, Wait says how
-	}
+	p.Signal(syscall.SIGTERM)
 	defer time.AfterFunc(grace, p.Stop).Stop()
 	return p.Wait()
 }

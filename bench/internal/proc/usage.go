@@ -40,6 +40,11 @@ func (p *Process) Descriptors() (int64, error) {
 	})
 }
 
+// LimitDescriptors lowers the number of file descriptors that the process may have open.
+func (p *Process) LimitDescriptors(n uint64) error {
+	return unix.Prlimit(p.pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: n, Max: n}, nil)
+}
+
 // sum adds up one reading over the process group.
 func (p *Process) sum(read func(pid int) (int64, error)) (int64, error) {
 	if !p.running() {

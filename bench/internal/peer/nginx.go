@@ -1,0 +1,56 @@
+package peer
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/fastserve/fastserve/bench/internal/harness"
+	"github.com/fastserve/fastserve/bench/internal/proc"
+	"github.com/fastserve/fastserve/bench/internal/serve"
+)
+
+// Paths are relative to the scratch folder, so that nginx needs no privileges.
+const nginxConfig = `
+daemon off;
+pid nginx.pid;
+error_log stderr crit;
+worker_processes %d;
+events { worker_connections 16384; multi_accept on; }
+http {
+	access_log off;
+	server_tokens off;
+	keepalive_requests 1000000000;
+	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
+	%s
+	server {
+		listen %s reuseport backlog=4096;
+		location / { %s }
+	}
+}
+`
+
+// startNginx starts nginx with a worker per CPU: as a proxy if there is a backend, or else with a fixed reply.
+func startNginx(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, error) {
+	if err := harness.Need("nginx", "nginx-light"); err != nil {
+		return nil, err
+	}
+	addr, err := proc.FreeAddr()
+	if err != nil {
+		return nil, err
+	}
+	upstream, location := "", fmt.Sprintf("default_type %q; return 200 %q;", serve.PlainText, serve.Hello)
+	if s.Backend != "" {
+		upstream = fmt.Sprintf("upstream backend { server %s; keepalive 256; keepalive_requests 1000000000; }", s.Backend)
+		// The headers are those that fastserve adds.
+		location = `proxy_pass http://backend; proxy_http_version 1.1; proxy_set_header Connection "";
+			proxy_set_header Host $http_host; proxy_set_header X-Forwarded-For $remote_addr;
+			proxy_set_header X-Forwarded-Host $http_host; proxy_set_header X-Forwarded-Proto $scheme;`
+	}
+	config := filepath.Join(env.Dir, "nginx.conf")
+	if err := os.WriteFile(config, fmt.Appendf(nil, nginxConfig, len(s.CPUs), upstream, addr, location), 0o600); err != nil {
+		return nil, err
+	}
+	return proc.Start(ctx, proc.Spec{Args: []string{"nginx", "-p", env.Dir, "-c", config}, CPUs: s.CPUs, Addr: addr})
+}
