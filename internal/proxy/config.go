@@ -4,7 +4,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"net/netip"
 	"os"
 	"slices"
 	"time"
@@ -181,25 +180,20 @@ func loadRoots(file string) (*x509.CertPool, error) {
 	return roots, nil
 }
 
-// trustedPeers are the clients that may speak for others.
-type trustedPeers struct {
-	ranges []netip.Prefix
-	unix   bool
-}
-
-func parseTrustedPeers(list []string) (trustedPeers, error) {
-	var t trustedPeers
-	for _, s := range list {
-		if s == "unix" {
-			t.unix = true
-		} else if addr, err := netip.ParseAddr(s); err == nil {
-			addr = addr.Unmap()
-			t.ranges = append(t.ranges, netip.PrefixFrom(addr, addr.BitLen()))
-		} else if prefix, err := netip.ParsePrefix(s); err == nil {
-			t.ranges = append(t.ranges, prefix)
-		} else {
-			return t, fmt.Errorf(`%q is not an IP address, a range like 10.0.0.0/8, or "unix"`, s)
-		}
+func (s *settings) poolOptions() upstream.Options {
+	return upstream.Options{
+		Targets:           s.targets,
+		Roots:             s.roots,
+		MaxConnections:    s.MaxConnections,
+		MaxOpenRequests:   s.MaxOpenRequests,
+		MaxStreams:        s.MaxStreams,
+		MaxIdle:           s.MaxIdleConnections,
+		MaxIdlePerBackend: s.MaxIdleConnectionsPerBackend,
+		QueueTimeout:      s.QueueTimeout,
+		ConnectTimeout:    s.ConnectTimeout,
+		StallTimeout:      s.ResponseTimeout,
+		StreamTimeout:     s.StreamTimeout,
+		IdleTimeout:       s.IdleTimeout,
+		MaxLifetime:       s.MaxLifetime,
 	}
-	return t, nil
 }

@@ -1,14 +1,29 @@
-// Package proxy is a reverse proxy as a fasthttp handler.
+// Package proxy is a reverse proxy as a fasthttp handler. It speaks HTTP/1.1 over
+// connections from package upstream, and to no one else.
+//
+// fasthttp parses the backends' replies and decodes their bodies. Its request
+// writer is not used: it re-encodes cookies, reorders fields, adds a Content-Type,
+// and cannot tell a client that failed from a backend that did. The request's
+// framing is written here, from the length that the server settled on, and never
+// copied from the client's fields.
 package proxy
 
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/VictoriaMetrics/metrics"
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/ratelog"
+	"github.com/fastserve/fastserve/internal/upstream"
 )
+
+// warmUpLimit keeps a backend that is down from holding readiness back for ever.
+const warmUpLimit = 10 * time.Second
 
 // Host is what a Proxy takes from the server that it runs in.
 type Host struct {
@@ -24,17 +39,25 @@ type Host struct {
 
 // Proxy forwards requests to its backends. It is safe for concurrent use.
 type Proxy struct {
-	host     Host
-	settings atomic.Pointer[settings]
+	// Immutable.
+	pool   *upstream.Pool
+	log    *slog.Logger
+	refuse fasthttp.RequestHandler
+
+	configuring sync.Mutex // keeps settings and the pool's options in step
+	settings    atomic.Pointer[settings]
 }
 
 // New returns a Proxy that has made no connection yet. Every field of host is
 // required. Close releases it.
 func New(c Config, host Host) (*Proxy, error) {
-	p := &Proxy{host: host}
-	if err := p.Reconfigure(c); err != nil {
+	s, err := c.compile()
+	if err != nil {
 		return nil, err
 	}
+	p := &Proxy{log: ratelog.New(host.Logger), refuse: host.Refuse}
+	p.pool = upstream.New(s.poolOptions(), host.Name, host.Metrics, p.log)
+	p.settings.Store(s)
 	return p, nil
 }
 
@@ -43,19 +66,42 @@ func New(c Config, host Host) (*Proxy, error) {
 func ConfigureServer(s *fasthttp.Server) {
 	s.StreamRequestBody = true
 	s.DisablePreParseMultipartForm = true
+	s.DisableHeaderNamesNormalizing = false
 	s.NoDefaultContentType = true
 	s.NoDefaultServerHeader = true
 }
 
+// Expect is the server's ExpectHandler. It spares a client that asks first from
+// sending a body that is over the limit.
+func (p *Proxy) Expect(ctx *fasthttp.RequestCtx) int {
+	if p.settings.Load().tooLarge(int64(ctx.Request.Header.ContentLength())) {
+		errBodyTooLarge.write(ctx)
+		return errBodyTooLarge.status
+	}
+	return fasthttp.StatusContinue
+}
+
 // Handle forwards one request.
 func (p *Proxy) Handle(ctx *fasthttp.RequestCtx) {
-	ctx.SetStatusCode(fasthttp.StatusBadGateway)
+	x := newExchange(p, ctx)
+	handedOver, err := x.forward()
+	if handedOver {
+		return
+	}
+	if err != nil {
+		x.answerFailure(err)
+	}
+	x.finish(err == nil)
 }
 
 // WarmUp opens WarmConnections connections to each backend. It gives up after
 // ten seconds or when ctx ends, and reports the backends that it could not
 // reach. The Proxy is usable either way.
-func (p *Proxy) WarmUp(ctx context.Context) error { return ctx.Err() }
+func (p *Proxy) WarmUp(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, warmUpLimit)
+	defer cancel()
+	return p.pool.WarmUp(ctx, p.settings.Load().WarmConnections)
+}
 
 // Reconfigure puts c in force, its backends included, without disturbing a
 // request in flight. After an error the old settings stay.
@@ -64,9 +110,12 @@ func (p *Proxy) Reconfigure(c Config) error {
 	if err != nil {
 		return err
 	}
+	p.configuring.Lock()
+	defer p.configuring.Unlock()
 	p.settings.Store(s)
+	p.pool.Reconfigure(s.poolOptions())
 	return nil
 }
 
 // Close closes every backend connection. Call it once the server has drained.
-func (p *Proxy) Close() {}
+func (p *Proxy) Close() { p.pool.Close() }

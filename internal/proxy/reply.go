@@ -1,0 +1,155 @@
+package proxy
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/valyala/fasthttp"
+)
+
+// maxInterimReplies ends a backend's endless run of 1xx replies. It allows for
+// a 102 every few seconds during a long job.
+const maxInterimReplies = 100
+
+// errStaleReply is a 408 that the backend sent as it closed an idle connection,
+// and that crossed the request on the wire.
+var errStaleReply = errors.New("the backend closed an idle connection with a 408")
+
+// readReplyHead reads up to the final reply's body, or a switch of protocols.
+func (x *exchange) readReplyHead() error {
+	if x.reader == nil {
+		x.reader = readers.Get().(*bufio.Reader)
+	}
+	x.reader.Reset(x.conn)
+	h := &x.reply.Header
+	h.SetNoDefaultContentType(true)
+	for range maxInterimReplies + 1 {
+		if err := h.Read(x.reader); err != nil {
+			if cause := x.conn.Err(); cause != nil {
+				err = cause // fasthttp reports most causes as io.EOF
+			}
+			return fmt.Errorf("reading the reply's head: %w", err)
+		}
+		switch status := h.StatusCode(); {
+		case status < fasthttp.StatusContinue:
+			return fmt.Errorf("the reply has status %d", status)
+		case status == fasthttp.StatusRequestTimeout && x.conn.Reused() && x.request.replayable && h.ConnectionClose():
+			return errStaleReply
+		case status >= fasthttp.StatusOK, status == fasthttp.StatusSwitchingProtocols:
+			return nil
+		case status == fasthttp.StatusEarlyHints:
+			x.relayEarlyHints()
+		}
+	}
+	return errors.New("too many interim replies")
+}
+
+func (x *exchange) relayEarlyHints() {
+	out := &x.ctx.Response.Header
+	for _, link := range x.reply.Header.PeekAll(fasthttp.HeaderLink) {
+		out.AddBytesV(fasthttp.HeaderLink, link)
+	}
+	_ = x.ctx.EarlyHints() // the final reply will fail too if the client has gone
+	out.Del(fasthttp.HeaderLink)
+}
+
+// relayReply passes on the reply whose head has been read. A body that has all
+// arrived goes as a plain one, which takes one write and frees the connection now.
+func (x *exchange) relayReply() (handedOver bool, err error) {
+	h, out := &x.reply.Header, &x.ctx.Response
+	status, length := h.StatusCode(), h.ContentLength()
+	switch {
+	case status == fasthttp.StatusSwitchingProtocols:
+		err = x.startTunnel()
+		return err == nil, err
+	case x.ctx.IsHead(), status == fasthttp.StatusNoContent, status == fasthttp.StatusNotModified:
+		x.bodyOmitted = length > 0 || length == chunked
+		x.copyReplyHead(false)
+	case length >= 0 && length <= x.reader.Buffered():
+		body, _ := x.reader.Peek(length)
+		out.SetBody(body)
+		_, _ = x.reader.Discard(length)
+		x.copyReplyHead(false)
+	default:
+		return x.relayBody()
+	}
+	x.closeIfUploading()
+	return false, nil
+}
+
+func (x *exchange) relayBody() (handedOver bool, err error) {
+	x.reply.StreamBody = true
+	if err := x.reply.ReadBody(x.reader, 0); err != nil {
+		return false, err
+	}
+	switch err := x.gatherChunks(); {
+	case err == nil:
+		err = x.startStream()
+		return err == nil, err
+	case errors.Is(err, io.EOF):
+		x.copyReplyHead(false)
+		x.ctx.Response.SetBody(x.wire)
+		x.copyTrailers()
+		x.closeIfUploading()
+		return false, nil
+	default:
+		return false, fmt.Errorf("reading the reply's body: %w", err)
+	}
+}
+
+// gatherChunks decodes into x.wire a chunked body that seems to have arrived
+// whole, as short ones do. It returns io.EOF if it had.
+func (x *exchange) gatherChunks() error {
+	x.wire = x.wire[:0]
+	arrived, _ := x.reader.Peek(x.reader.Buffered())
+	if x.reply.Header.ContentLength() != chunked || !bytes.HasSuffix(arrived, []byte("\n0\r\n\r\n")) {
+		return nil
+	}
+	x.wire = slices.Grow(x.wire, len(arrived))
+	for room := len(arrived); x.reader.Buffered() > 0 && len(x.wire) < room; {
+		n, err := x.reply.BodyStream().Read(x.wire[len(x.wire):room])
+		if x.wire = x.wire[:len(x.wire)+n]; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// closeIfUploading tells a client whose body will not be read to stop sending it.
+func (x *exchange) closeIfUploading() {
+	if x.request.stream != nil && (x.upload == nil || !x.upload.received.Load()) {
+		x.ctx.SetConnectionClose()
+	}
+}
+
+// copyReplyHead copies the status and the end-to-end fields.
+func (x *exchange) copyReplyHead(withTrailers bool) {
+	h, out := &x.reply.Header, &x.ctx.Response.Header
+	out.SetStatusCode(h.StatusCode())
+	if reason := h.StatusMessage(); string(reason) != fasthttp.StatusMessage(h.StatusCode()) {
+		out.SetStatusMessage(reason)
+	}
+	connection := parseConnection(h.PeekAll(fasthttp.HeaderConnection))
+	for name, value := range h.All() {
+		if !connection.hopByHop(name) && (withTrailers || string(name) != fasthttp.HeaderTrailer) {
+			out.AddBytesKV(name, value)
+		}
+	}
+}
+
+// copyTrailers is for after the body's end.
+func (x *exchange) copyTrailers() {
+	h, out := &x.reply.Header, &x.ctx.Response.Header
+	var connection connectionOptions
+	for name := range h.Trailers() {
+		if values := h.PeekAllTrailer(string(name)); len(values) > 0 && !connection.hopByHop(name) && out.AddTrailerBytes(name) == nil {
+			for _, value := range values {
+				out.AddBytesKV(name, value)
+			}
+		}
+	}
+}

@@ -1,0 +1,84 @@
+package proxy
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/upstream"
+)
+
+// replyStream is a reply's body as the server reads it, after the handler has
+// returned. The server closes it however the reply ends.
+type replyStream struct {
+	x        *exchange // nil once finished
+	gathered []byte    // decoded already, to go first
+	endless  bool      // events, of no declared length
+	end      error     // what Read returns once finished
+}
+
+func (x *exchange) startStream() error {
+	h, out := &x.reply.Header, &x.ctx.Response
+	length := max(h.ContentLength(), chunked)
+	s := &replyStream{x: x, gathered: x.wire, endless: length == chunked && isEventStream(h.ContentType())}
+	if s.endless {
+		if _, err := x.conn.Detach(); err != nil {
+			return err
+		}
+	} else {
+		// From here on Done also closes when a drain begins, which a download
+		// should outlast. A client that leaves shows as a failed write.
+		x.conn.Watch(nil)
+	}
+	x.copyReplyHead(h.ContentLength() == chunked)
+	if h.StatusCode() >= fasthttp.StatusMultipleChoices {
+		x.closeIfUploading()
+	}
+	out.SetBodyStream(s, length)
+	out.ImmediateHeaderFlush = len(s.gathered) == 0 && x.reader.Buffered() == 0
+	return nil
+}
+
+// Read fails if the backend's body is cut short, and the server then closes the
+// client's connection without completing the reply.
+func (s *replyStream) Read(p []byte) (int, error) {
+	x := s.x
+	if x == nil {
+		return 0, s.end
+	}
+	if len(s.gathered) > 0 {
+		n := copy(p, s.gathered)
+		s.gathered = s.gathered[n:]
+		return n, nil
+	}
+	n, err := x.reply.BodyStream().Read(p)
+	switch {
+	case err == nil:
+		return n, nil
+	case err == io.EOF:
+		// The connection goes back before the client has the last bytes, so that
+		// it is there for that client's next request.
+		x.copyTrailers()
+		s.finish(true, io.EOF)
+	case s.endless && errors.Is(x.conn.Err(), upstream.ErrCancelled):
+		s.finish(false, io.EOF) // a drain: the client will reconnect elsewhere
+	default:
+		s.finish(false, x.reportCutReply(err))
+	}
+	return n, s.end
+}
+
+// Close drops the backend's connection, unless the body has been read to its end.
+func (s *replyStream) Close() error {
+	if s.x != nil {
+		s.finish(false, fs.ErrClosed)
+	}
+	return nil
+}
+
+func (s *replyStream) finish(complete bool, end error) {
+	s.x.finish(complete)
+	s.x, s.gathered, s.end = nil, nil, end
+}

@@ -1,0 +1,228 @@
+package upstream
+
+import (
+	"errors"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+)
+
+// longAgo is a deadline that has passed.
+var longAgo = time.Unix(1, 0)
+
+// Conn is a connection to a backend, lent to one request. One goroutine may read
+// it while another writes. It needs no deadlines: the Pool fails a Read or Write
+// with ErrTimeout, ErrCancelled or ErrClosed.
+type Conn struct {
+	// Immutable.
+	pool     *Pool
+	backend  *backend
+	socket   *tcpSocket
+	wire     net.Conn // socket, or TLS over it
+	openedAt instant
+	jitter   time.Duration // thousandths taken off MaxLifetime
+
+	waiting  atomic.Int32  // above 0 while the backend is what the request waits for
+	progress atomic.Uint32 // counts reads and writes
+	dozing   atomic.Bool   // see Ask
+	heard    atomic.Bool
+	failure  atomic.Pointer[error]
+
+	// Written under Pool.mu as the connection is lent, then read by the borrower.
+	reused  bool
+	check   check
+	idleFor time.Duration
+
+	// Under Pool.mu.
+	lent         bool
+	stream       bool // its place is a stream's
+	answered     bool // it has carried a whole reply
+	resting      bool // see Reuse.Rest
+	closed       bool
+	closeReason  closeReason
+	since        instant       // when it was last lent or given back
+	keepFor      time.Duration // how long its backend lets it idle; 0 if unknown
+	done         <-chan struct{}
+	aborted      chan struct{} // nil until Detach
+	progressSeen uint32
+	stalledSince instant
+}
+
+func (c *Conn) lend(claim *Claim, now instant) {
+	c.lent, c.stream, c.done = true, claim.Stream, claim.Done
+	c.since, c.stalledSince = now, now
+	c.heard.Store(false)
+}
+
+// Authority returns the backend's name as a Host header gives it.
+func (c *Conn) Authority() string { return c.backend.authority }
+
+// Reused reports whether the connection was open before this request wanted it.
+func (c *Conn) Reused() bool { return c.reused }
+
+// Heard reports whether the backend has sent anything to this request.
+func (c *Conn) Heard() bool { return c.heard.Load() }
+
+// Err returns the reason that the connection can no longer be read, if any.
+func (c *Conn) Err() error {
+	if err := c.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// fail records the first failure and returns it, so that an abort shows as its
+// cause and not as a closed socket, or worse as the end of a reply.
+func (c *Conn) fail(err error) error {
+	c.failure.CompareAndSwap(nil, &err)
+	return c.Err()
+}
+
+func (c *Conn) Read(p []byte) (int, error) {
+	c.waiting.Add(1)
+	n, err := c.wire.Read(p)
+	c.waiting.Add(-1)
+	if n > 0 {
+		c.progress.Add(1)
+		c.heard.Store(true)
+	}
+	if err != nil {
+		err = c.fail(err)
+	}
+	return n, err
+}
+
+// Write sends p. Its failure leaves the connection readable: a backend may have
+// answered before it stopped listening.
+func (c *Conn) Write(p []byte) (int, error) {
+	c.waiting.Add(1)
+	n, err := c.wire.Write(p)
+	c.waiting.Add(-1)
+	c.progress.Add(1)
+	if err != nil && c.Err() != nil {
+		err = c.Err()
+	}
+	return n, err
+}
+
+// Ask is Write for a whole request. It may go on to doze until the reply begins
+// to arrive, which spares the system call of a Read that finds nothing.
+func (c *Conn) Ask(request []byte) (int, error) {
+	if !c.reused || c.backend.target.TLS {
+		return c.Write(request)
+	}
+	c.waiting.Add(1)
+	c.dozing.Store(true)
+	n := c.socket.sendAndAwait(request)
+	if !c.dozing.Swap(false) {
+		c.pool.mu.Lock() // wakeIfDozing has set its deadline once this is held
+		_ = c.socket.SetReadDeadline(time.Time{})
+		c.pool.unlock()
+	}
+	c.waiting.Add(-1)
+	if n == len(request) {
+		return n, nil
+	}
+	m, err := c.Write(request[n:])
+	return n + m, err
+}
+
+// wakeIfDozing ends the doze of Ask, which only notices what arrives after it
+// began: it would sleep through a close that came just before.
+func (c *Conn) wakeIfDozing() {
+	if c.dozing.CompareAndSwap(true, false) {
+		_ = c.socket.SetReadDeadline(longAgo)
+	}
+}
+
+// Excuse runs wait, which waits for the client. The backend is not timed out
+// meanwhile, for it may need more of the request before it can answer.
+func (c *Conn) Excuse(wait func()) {
+	c.waiting.Add(-1) // offsets the one Read that may be blocked
+	wait()
+	c.progress.Add(1)
+	c.waiting.Add(1)
+}
+
+// InterruptWrite makes a blocked Write fail, and runs wait, which must return
+// once nothing writes any more.
+func (c *Conn) InterruptWrite(wait func()) {
+	_ = c.socket.SetWriteDeadline(longAgo)
+	wait()
+	_ = c.socket.SetWriteDeadline(time.Time{})
+}
+
+// CloseWrite tells the backend that nothing more will be sent.
+func (c *Conn) CloseWrite() error {
+	return c.wire.(interface{ CloseWrite() error }).CloseWrite()
+}
+
+// Watch replaces the Done channel of the Claim. With nil nothing cancels.
+func (c *Conn) Watch(done <-chan struct{}) {
+	c.pool.mu.Lock()
+	defer c.pool.unlock()
+	c.done = done
+}
+
+// Detach makes the connection a stream: it frees its place in the pool, counts
+// toward MaxStreams, and is timed by StreamTimeout. The channel closes if the Pool
+// aborts it. With no room for a stream, Detach fails with ErrOverloaded and
+// changes nothing.
+func (c *Conn) Detach() (aborted <-chan struct{}, err error) {
+	p, b := c.pool, c.backend
+	now := p.now()
+	p.mu.Lock()
+	defer p.unlock()
+	if c.closed {
+		return nil, c.Err()
+	}
+	if !c.stream {
+		if b.full(p.opts, true) {
+			p.meters.refusedStreamLimit.Inc()
+			return nil, ErrOverloaded
+		}
+		c.stream = true
+		b.streams++
+		p.vacate(b, false, now)
+	}
+	c.aborted = make(chan struct{})
+	return c.aborted, nil
+}
+
+// arrival is what a look at a socket's input found.
+type arrival uint8
+
+const (
+	nothing arrival = iota
+	arrived         // bytes, a close or an error
+	unknown         // the platform cannot look without reading
+)
+
+// silent reports whether nothing has come from the backend. Whatever comes
+// between requests is a close, or bytes that would be taken for the next reply.
+func (c *Conn) silent() bool {
+	found := c.socket.peek()
+	if found == unknown || found == arrived && c.backend.target.TLS {
+		return c.staysSilent(time.Millisecond) // TLS may have records of its own to read
+	}
+	return found == nothing
+}
+
+func (c *Conn) staysSilent(d time.Duration) bool {
+	_ = c.socket.SetReadDeadline(time.Now().Add(d))
+	_, err := c.wire.Read(make([]byte, 1))
+	_ = c.socket.SetReadDeadline(time.Time{})
+	// On a busy machine the deadline can pass before the read has looked.
+	return errors.Is(err, os.ErrDeadlineExceeded) && c.socket.peek() != arrived
+}
+
+func (c *Conn) closeSocket() {
+	switch c.closeReason {
+	case closedIdle, closedLifetime, closedSurplus:
+		_ = c.wire.Close()
+	default:
+		// TLS would wait for room to say goodbye to a backend that is not reading.
+		_ = c.socket.Close()
+	}
+}

@@ -1,0 +1,181 @@
+// Package upstream keeps the connections to a proxy's backends. It chooses the
+// backend, bounds connections and waiting, and times out or drops exchanges. It
+// knows nothing of the HTTP that the connections carry.
+//
+// fasthttp's HostClient is not used because it owns both the socket and the
+// exchange: it does not check an idle connection before reuse, bound its queue
+// by length, cap idle connections, drop a request when its client leaves, read
+// a reply while the upload is still going, or hand a connection over after an
+// upgrade.
+//
+// A request costs the pool no goroutine, timer or allocation unless it has to
+// queue or connect. One sweeper goroutine looks at every connection each tick,
+// and stands in for all of their timers and cancellation watchers.
+package upstream
+
+import (
+	"container/list"
+	"context"
+	"crypto/x509"
+	"errors"
+	"log/slog"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/VictoriaMetrics/metrics"
+)
+
+var (
+	// ErrOverloaded means that a limit left no room for the request.
+	ErrOverloaded = errors.New("the backends have no room for another request")
+	// ErrTimeout means that a backend took too long.
+	ErrTimeout = errors.New("the backend timed out")
+	// ErrCancelled means that the request's Done channel closed.
+	ErrCancelled = errors.New("the request was cancelled")
+	// ErrClosed means that the Pool has been closed.
+	ErrClosed = errors.New("the pool is closed")
+)
+
+// Options are a Pool's backends and limits. A limit of 0 is off, but for MaxIdle.
+type Options struct {
+	Targets []Target       // at least one, each only once
+	Roots   *x509.CertPool // verifies TLS backends; nil for the system's
+
+	MaxConnections    int // per backend: busy, idle and connecting; streams aside
+	MaxOpenRequests   int // per backend: running and waiting; streams aside
+	MaxStreams        int // per backend
+	MaxIdle           int // in all; 0 turns reuse off
+	MaxIdlePerBackend int
+
+	QueueTimeout   time.Duration
+	ConnectTimeout time.Duration
+	StallTimeout   time.Duration // waiting on a backend with no progress
+	StreamTimeout  time.Duration // silence on a detached connection
+	IdleTimeout    time.Duration
+	MaxLifetime    time.Duration
+}
+
+// Pool hands out connections to a set of backends. It is safe for concurrent use.
+type Pool struct {
+	// Immutable.
+	log     *slog.Logger
+	meters  poolMeters
+	lookup  func(ctx context.Context, network, host string) ([]netip.Addr, error)
+	epoch   time.Time
+	life    context.Context // ends at Close
+	endLife context.CancelFunc
+
+	// configuring is held around mu while backends come and go, so that their
+	// metrics are registered in the same order.
+	configuring sync.Mutex
+
+	mu       sync.Mutex // released through unlock; guards the rest
+	opts     *Options   // replaced, never changed
+	backends []*backend // empty once closed
+	turn     int        // where the next search for a backend starts
+	queue    list.List  // of *waiter, oldest first
+	conns    map[*Conn]struct{}
+	retired  []*Conn // for unlock to close
+	sweeping bool
+}
+
+// New returns a Pool with no connections. Its metrics go into set, labelled with
+// serverName.
+func New(opts Options, serverName string, set *metrics.Set, log *slog.Logger) *Pool {
+	p := &Pool{
+		log:    log,
+		lookup: net.DefaultResolver.LookupNetIP,
+		epoch:  time.Now(),
+		conns:  map[*Conn]struct{}{},
+	}
+	p.life, p.endLife = context.WithCancel(context.Background())
+	p.meters = newPoolMeters(p, set, serverName)
+	p.Reconfigure(opts)
+	return p
+}
+
+// Reconfigure puts opts in force. Requests in flight finish, even on a backend
+// that has been removed or beyond a limit that has been lowered.
+func (p *Pool) Reconfigure(opts Options) {
+	p.configuring.Lock()
+	defer p.configuring.Unlock()
+	if p.life.Err() != nil {
+		return
+	}
+	_, old := p.snapshot()
+	next := make([]*backend, len(opts.Targets))
+	for i, target := range opts.Targets {
+		if j := slices.IndexFunc(old, func(b *backend) bool { return b.target == target }); j >= 0 {
+			next[i] = old[j]
+		} else {
+			next[i] = newBackend(p, target)
+		}
+	}
+	p.install(&opts, next)
+}
+
+// install replaces the options and backends. The caller holds p.configuring.
+func (p *Pool) install(opts *Options, next []*backend) {
+	p.mu.Lock()
+	removed := slices.DeleteFunc(slices.Clone(p.backends), func(b *backend) bool { return slices.Contains(next, b) })
+	p.opts, p.backends, p.turn = opts, next, 0
+	for _, b := range removed {
+		b.removed = true
+		for len(b.idle) > 0 {
+			p.retireOldestIdle(b, closedSurplus)
+		}
+	}
+	p.dispatch(p.now())
+	p.unlock()
+	for _, b := range removed {
+		b.meters.unregister()
+	}
+}
+
+// Close closes every connection, fails the requests that hold or await one with
+// ErrClosed, and unregisters the metrics.
+func (p *Pool) Close() {
+	p.configuring.Lock()
+	defer p.configuring.Unlock()
+	if p.life.Err() != nil {
+		return
+	}
+	p.endLife()
+	opts, _ := p.snapshot()
+	p.install(opts, nil)
+	p.meters.unregister()
+
+	p.mu.Lock()
+	defer p.unlock()
+	for c := range p.conns {
+		p.abort(c, ErrClosed, closedCancelled)
+	}
+}
+
+func (p *Pool) snapshot() (*Options, []*backend) {
+	p.mu.Lock()
+	defer p.unlock()
+	return p.opts, p.backends
+}
+
+// unlock releases p.mu and then closes the connections retired under it, so that
+// no request waits for another's close.
+func (p *Pool) unlock() {
+	retired := p.retired
+	p.retired = nil
+	p.mu.Unlock()
+	for _, c := range retired {
+		c.closeSocket()
+	}
+}
+
+// instant is a time on the monotonic clock, counted from the Pool's creation.
+type instant = time.Duration
+
+func (p *Pool) now() instant { return time.Since(p.epoch) }
+
+// reached reports whether n is at or past a limit that is on.
+func reached[T int | time.Duration](n, limit T) bool { return limit > 0 && n >= limit }

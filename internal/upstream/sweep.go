@@ -1,0 +1,138 @@
+package upstream
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// tick is how often the sweeper runs, and so how late a timeout or a
+	// cancellation may be noticed. A visit costs some tens of nanoseconds for
+	// each connection.
+	tick = 50 * time.Millisecond
+
+	// Idle sockets are asked whether their backend has hung up on one tick in
+	// probeEvery, since that takes a system call each.
+	probeEvery = 20
+
+	// surplusGrace is how long a connection beyond the idle caps is kept. Under
+	// load replies come in batches, and closing a batch's connections at once
+	// would mean opening them all again a millisecond later.
+	surplusGrace = 100 * time.Millisecond
+)
+
+// adopt puts a new connection in the sweeper's care.
+func (p *Pool) adopt(c *Conn) {
+	p.conns[c] = struct{}{}
+	if !p.sweeping {
+		p.sweeping = true
+		go p.sweepWhileNeeded()
+	}
+}
+
+func (p *Pool) sweepWhileNeeded() {
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for n := 1; ; n++ {
+		select {
+		case <-ticker.C:
+		case <-p.life.Done():
+			return
+		}
+		if !p.sweep(n%probeEvery == 0) {
+			return
+		}
+	}
+}
+
+// sweep reports whether any connection is left to look after.
+func (p *Pool) sweep(probe bool) bool {
+	p.mu.Lock()
+	defer p.unlock()
+	now := p.now()
+	for c := range p.conns {
+		if c.lent {
+			p.supervise(c, now)
+		}
+	}
+	for _, b := range p.backends {
+		b.idle = slices.DeleteFunc(b.idle, func(c *Conn) bool { return p.retireIfSpent(c, probe, now) })
+	}
+	p.trimIdle(now)
+	p.dispatch(now) // a backend's time to be skipped may have run out
+	p.sweeping = len(p.conns) > 0
+	return p.sweeping
+}
+
+// supervise aborts a connection whose request is cancelled or has stalled.
+func (p *Pool) supervise(c *Conn, now instant) {
+	// A client that half-closes looks like one that has left. The tick of
+	// patience lets it have its reply from a backend that is prompt.
+	if now-c.since >= tick {
+		select {
+		case <-c.done:
+			p.abort(c, ErrCancelled, closedCancelled)
+			return
+		default:
+		}
+		c.wakeIfDozing()
+	}
+
+	limit, awaited := p.opts.StallTimeout, c.waiting.Load() > 0
+	if c.aborted != nil {
+		limit, awaited = p.opts.StreamTimeout, true
+	}
+	if progress := c.progress.Load(); progress != c.progressSeen || !awaited {
+		c.progressSeen, c.stalledSince = progress, now
+	} else if reached(now-c.stalledSince, limit) {
+		p.abort(c, ErrTimeout, closedTimeout)
+	}
+}
+
+// abort closes a connection under its user, whose reads and writes then fail with
+// cause. The place stays taken until the user gives it back.
+func (p *Pool) abort(c *Conn, cause error, reason closeReason) {
+	c.fail(cause)
+	if c.aborted != nil {
+		close(c.aborted)
+	}
+	p.retire(c, reason)
+}
+
+func (p *Pool) retireIfSpent(c *Conn, probe bool, now instant) bool {
+	if reason, ok := p.expired(c, now); ok {
+		p.retire(c, reason)
+		return true
+	}
+	// On a TLS connection not yet used, what has arrived may be a session ticket.
+	if probe && (c.answered || !c.backend.target.TLS) && c.socket.peek() == arrived {
+		c.backend.habits.sawHangUp(now-c.since, now)
+		p.retire(c, closedByBackend)
+		return true
+	}
+	return false
+}
+
+// trimIdle closes the longest idle connections beyond the caps.
+func (p *Pool) trimIdle(now instant) {
+	spare := func(b *backend) bool { return len(b.idle) > 0 && now-b.idle[0].since >= surplusGrace }
+	total := 0
+	for _, b := range p.backends {
+		for spare(b) && (reached(len(b.idle)-1, p.opts.MaxIdlePerBackend) || b.overfull(p.opts)) {
+			p.retireOldestIdle(b, closedSurplus)
+		}
+		total += len(b.idle)
+	}
+	for ; total > p.opts.MaxIdle; total-- {
+		var oldest *backend
+		for _, b := range p.backends {
+			if spare(b) && (oldest == nil || b.idle[0].since < oldest.idle[0].since) {
+				oldest = b
+			}
+		}
+		if oldest == nil {
+			return
+		}
+		p.retireOldestIdle(oldest, closedSurplus)
+	}
+}
