@@ -1,8 +1,10 @@
 package proxy
 
 import (
+	"errors"
 	"io"
 	"net"
+	"net/http"
 	"strings"
 	"testing"
 	"time"
@@ -65,7 +67,7 @@ func TestEachPieceOfAReplyIsFlushedAtOnce(t *testing.T) {
 func TestAnUpgradeCarriesFramesThatShareAWriteWithEitherHead(t *testing.T) {
 	c := startProxy(t, startStreamer(t).url).dial()
 	resp := c.ask(askUpgrade + "first").reply()
-	if h := resp.Header; resp.StatusCode != 101 || h.Get("Connection") != "Upgrade" || h.Get("Upgrade") != "WebSocket" || h.Get("Sec-WebSocket-Accept") != "eWVz" {
+	if h := resp.Header; resp.StatusCode != http.StatusSwitchingProtocols || h.Get("Connection") != "Upgrade" || h.Get("Upgrade") != "WebSocket" || h.Get("Sec-WebSocket-Accept") != "eWVz" {
 		t.Fatalf("got %s %v", resp.Status, h)
 	}
 	expectText(t, c, "hellofirst")
@@ -133,7 +135,7 @@ func TestSilentStreamsAreEndedByTheirOwnTimeoutOnly(t *testing.T) {
 
 	f.config.StreamTimeout = time.Millisecond
 	must(t, f.Reconfigure(f.config))
-	if _, err := io.ReadAll(events); err != io.ErrUnexpectedEOF {
+	if _, err := io.ReadAll(events); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("the event stream ended with %v", err)
 	}
 	if rest, err := io.ReadAll(socket); err != nil || string(rest) != "hello" {

@@ -21,7 +21,7 @@ type Conn struct {
 	socket   *tcpSocket
 	wire     net.Conn // socket, or TLS over it
 	openedAt instant
-	jitter   time.Duration // thousandths taken off MaxLifetime
+	jitter   float64 // the share taken off MaxLifetime
 
 	waiting  atomic.Int32  // above 0 while the backend is what the request waits for
 	progress atomic.Uint32 // counts reads and writes

@@ -93,7 +93,7 @@ func (p *Pool) dialAddress(ctx context.Context, b *backend, opts *Options, addr 
 		return nil, err
 	}
 	socket, err := newTCPSocket(tcp)
-	c := &Conn{pool: p, backend: b, socket: socket, wire: socket, jitter: rand.N[time.Duration](101)}
+	c := &Conn{pool: p, backend: b, socket: socket, wire: socket, jitter: rand.Float64() / 10}
 	if err == nil && b.target.TLS {
 		secure := tls.Client(socket, &tls.Config{
 			ServerName:         b.target.Host,

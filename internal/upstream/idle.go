@@ -85,7 +85,7 @@ func (p *Pool) takeIdle(b *backend, claim *Claim, now instant) *Conn {
 
 // expired reports whether an idle connection's time is up.
 func (p *Pool) expired(c *Conn, now instant) (closeReason, bool) {
-	if lifetime := p.opts.MaxLifetime; reached(now-c.openedAt, lifetime-lifetime/1000*c.jitter) {
+	if lifetime := p.opts.MaxLifetime; reached(now-c.openedAt, lifetime-time.Duration(float64(lifetime)*c.jitter)) {
 		return closedLifetime, true
 	}
 	return closedIdle, reached(now-c.since, p.opts.IdleTimeout) || reached(now-c.since, c.keepFor)

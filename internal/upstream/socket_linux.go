@@ -5,52 +5,69 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/fastserve/fastserve/internal/socket"
 )
 
-// tcpSocket is a TCP connection with the two operations that package net lacks.
-// They share its fields, so only the connection's current owner may call them.
+// tcpSocket is a TCP connection with a cheaper Read, and two operations that
+// package net lacks. All three are for the one goroutine that reads.
 type tcpSocket struct {
 	*net.TCPConn
 	raw syscall.RawConn
+	fd  socket.FD // TCPConn's own: used only in callbacks of raw, and never closed
 
 	// The callbacks are made once, and pass their values here, so that a
 	// request allocates nothing.
-	sendStep func(fd uintptr) (done bool)
-	peekStep func(fd uintptr)
-	unsent   []byte
-	sent     int
-	found    arrival
+	receiveStep, sendStep func(uintptr) (done bool)
+	peekStep              func(fd uintptr)
+	buf                   []byte
+	moved                 int
+	err                   error
+	found                 arrival
 }
 
 func newTCPSocket(conn *net.TCPConn) (*tcpSocket, error) {
 	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
 	s := &tcpSocket{TCPConn: conn, raw: raw}
-	s.sendStep, s.peekStep = s.sendOnce, s.peekOnce
-	return s, err
+	s.receiveStep, s.sendStep, s.peekStep = s.receiveOnce, s.sendOnce, s.peekOnce
+	return s, raw.Control(func(fd uintptr) { s.fd.Init(int(fd)) })
+}
+
+func (s *tcpSocket) Read(p []byte) (int, error) {
+	s.buf = p
+	err := s.raw.Read(s.receiveStep)
+	if s.buf = nil; err != nil {
+		return 0, err
+	}
+	return s.moved, s.err
+}
+
+func (s *tcpSocket) receiveOnce(uintptr) (done bool) {
+	s.moved, s.err = s.fd.Read(s.buf)
+	return s.err != socket.ErrWouldBlock //nolint:errorlint // never wrapped
 }
 
 // sendAndAwait sends as much of p as the socket takes at once. If that is all of
 // it, it waits for something to arrive. It leaves errors for the next read or
 // write to find.
 func (s *tcpSocket) sendAndAwait(p []byte) int {
-	s.unsent, s.sent = p, 0
+	s.buf, s.moved = p, 0
 	// Sending from inside a read means that readiness is armed before the
 	// backend can answer.
 	_ = s.raw.Read(s.sendStep)
-	s.unsent = nil
-	return s.sent
+	s.buf = nil
+	return s.moved
 }
 
-func (s *tcpSocket) sendOnce(fd uintptr) (done bool) {
-	if s.sent > 0 {
+func (s *tcpSocket) sendOnce(uintptr) (done bool) {
+	if s.moved > 0 {
 		return true
 	}
-	n, err := unix.Write(int(fd), s.unsent)
-	if err != nil {
-		return true
-	}
-	s.sent = n
-	return n < len(s.unsent)
+	s.moved, _ = s.fd.Write(s.buf, nil, false)
+	return s.moved < len(s.buf)
 }
 
 // peek looks at the socket's input without taking any, or waiting.

@@ -92,7 +92,7 @@ func (p *Pool) supervise(c *Conn, now instant) {
 // abort closes a connection under its user, whose reads and writes then fail with
 // cause. The place stays taken until the user gives it back.
 func (p *Pool) abort(c *Conn, cause error, reason closeReason) {
-	c.fail(cause)
+	_ = c.fail(cause)
 	if c.aborted != nil {
 		close(c.aborted)
 	}
