@@ -203,21 +203,16 @@ func (w workload) drive(ctx context.Context, server *proc.Process, job load.Job)
 	if _, err := generate(ctx, warm); err != nil {
 		return r, err
 	}
-	before, err := server.CPUTime()
-	if err != nil {
-		return r, err
-	}
-	if r.Result, err = generate(ctx, job); err != nil {
-		return r, err
-	}
-	after, err := server.CPUTime()
+	r.cpu, err = server.CPUDuring(func() (err error) {
+		r.Result, err = generate(ctx, job)
+		return err
+	})
 	if err != nil {
 		return r, err
 	}
 	if r.Requests <= r.BadStatus {
 		return r, fmt.Errorf("no request succeeded\n%s", server.Output())
 	}
-	r.cpu = after - before
 	r.peakRSS, err = server.PeakRSS()
 	return r, err
 }

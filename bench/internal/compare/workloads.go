@@ -78,7 +78,7 @@ var http1 = []workload{
 	},
 	{
 		name: "connect", title: "A new connection per request", connections: 64,
-		request: load.Request{Path: "/plaintext", Headers: []string{"Connection: close"}, WantType: serve.PlainText, WantBody: serve.Hello},
+		request: load.Plaintext.Closing(),
 		peers:   pair, extras: []peer.Peer{peer.NetHTTP, peer.Nbio, peer.Hertz, peer.Nginx, peer.Floor.With("--close")},
 		targets: []target{{"fasthttp", perCPU, 1.1}},
 	},
@@ -101,7 +101,7 @@ var http1 = []workload{
 	},
 	{
 		name: "echo", title: "16 KiB POST echo", request: load.Echo(strings.Repeat("0123456789abcdef", 1024)), connections: 256,
-		peers: []peer.Peer{peer.Fastserve, peer.Fasthttp.With("--buffer", "20480")}, extras: goPeers,
+		peers: pair, extras: goPeers,
 		targets: []target{{"fasthttp", perCPU, 1.15}},
 	},
 	{

@@ -37,6 +37,11 @@ type Sample struct {
 	Values map[string]float64 `json:"values"`
 }
 
+// Target adds a target and how it did.
+func (r *Report) Target(name, goal, measured string, met bool) {
+	r.Targets = append(r.Targets, Target{name, goal, measured, met})
+}
+
 // Add adds a row.
 func (t *Table) Add(cells ...string) { t.Rows = append(t.Rows, cells) }
 

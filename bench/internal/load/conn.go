@@ -54,6 +54,12 @@ func Sleep(ms int) Request {
 	return Request{Path: fmt.Sprint("/sleep?ms=", ms), WantType: serve.PlainText, WantBody: fmt.Sprintf(serve.Slept, ms)}
 }
 
+// Closing returns the request with a header that asks the server to close the connection.
+func (r Request) Closing() Request {
+	r.Headers = append([]string{"Connection: close"}, r.Headers...)
+	return r
+}
+
 // Bytes returns the request as it is sent.
 func (r Request) Bytes() []byte {
 	method, length := http.MethodGet, ""

@@ -145,11 +145,25 @@ func (p *Process) Output() string { return p.output.String() }
 
 // FreeAddr returns a loopback address that nothing listens on.
 func FreeAddr() (string, error) {
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	addrs, err := FreeAddrs(1)
 	if err != nil {
 		return "", err
 	}
-	return ln.Addr().String(), ln.Close()
+	return addrs[0], nil
+}
+
+// FreeAddrs returns n different loopback addresses that nothing listens on.
+func FreeAddrs(n int) ([]string, error) {
+	addrs := make([]string, n)
+	for i := range addrs {
+		ln, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return nil, err
+		}
+		defer ln.Close()
+		addrs[i] = ln.Addr().String()
+	}
+	return addrs, nil
 }
 
 // tail keeps the end of what is written to it.

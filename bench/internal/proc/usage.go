@@ -22,6 +22,19 @@ func (p *Process) CPUTime() (time.Duration, error) {
 	return time.Duration(ns), err
 }
 
+// CPUDuring returns the CPU time that the process uses while f runs.
+func (p *Process) CPUDuring(f func() error) (time.Duration, error) {
+	before, err := p.CPUTime()
+	if err != nil {
+		return 0, err
+	}
+	if err := f(); err != nil {
+		return 0, err
+	}
+	after, err := p.CPUTime()
+	return after - before, err
+}
+
 // RSS returns the resident bytes of the process and its workers, counted page by page.
 func (p *Process) RSS() (int64, error) {
 	return p.sum(func(pid int) (int64, error) { return Kilobytes(fmt.Sprintf("/proc/%d/smaps_rollup", pid), "Rss") })

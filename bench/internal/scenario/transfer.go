@@ -1,0 +1,133 @@
+package scenario
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/fastserve/fastserve/bench/internal/harness"
+	"github.com/fastserve/fastserve/bench/internal/load"
+	"github.com/fastserve/fastserve/bench/internal/peer"
+)
+
+// Transfer measures streamed bodies that are far larger than any buffer.
+var Transfer = harness.Section{Name: "transfer", Summary: "a 1 GiB upload and download: speed and added memory", Run: runTransfer}
+
+const (
+	transferSize    = 1 << 30
+	transferChunk   = 1 << 20 // large, so that the client is not the bottleneck
+	transferTimeout = 2 * time.Minute
+)
+
+var transferPeers = []peer.Peer{peer.Fastserve.With("--stream"), peer.Fasthttp.With("--stream", "--buffer", "65536")}
+
+type direction struct {
+	name string
+	move func(*load.Conn) error
+}
+
+type transferRun struct {
+	elapsed, cpu time.Duration
+	added        int64 // the peak resident size, less the size before
+}
+
+func runTransfer(ctx context.Context, env *harness.Env) (*harness.Report, error) {
+	report := &harness.Report{}
+	table := harness.Table{Header: []string{"1 GiB", "Server", "MiB per second", "Server CPU", "Most memory added"}}
+	for _, d := range []direction{{"upload", upload}, {"download", download}} {
+		var speeds, cpus, added [2][]float64 // by peer, then by round
+		var ratios []float64
+		order := []int{0, 1}
+		for round := range env.Rounds {
+			env.Progress("transfer: %s %d/%d", d.name, round+1, env.Rounds)
+			for _, i := range order {
+				r, err := measureTransfer(ctx, env, transferPeers[i], d)
+				if err != nil {
+					return nil, fmt.Errorf("%s, %s: %w", transferPeers[i].Name, d.name, err)
+				}
+				speeds[i] = append(speeds[i], transferSize/(1<<20)/r.elapsed.Seconds())
+				cpus[i], added[i] = append(cpus[i], float64(r.cpu)), append(added[i], float64(r.added))
+			}
+			ratios = append(ratios, speeds[0][round]/speeds[1][round])
+			slices.Reverse(order)
+		}
+		for i, p := range transferPeers {
+			table.Add(d.name, p.Name, harness.Summarise(speeds[i]).Format(harness.Count),
+				harness.Latency(time.Duration(harness.Summarise(cpus[i]).Median)), harness.MiB(slices.Max(added[i])))
+		}
+		ratio, most := harness.Summarise(ratios), slices.Max(added[0])
+		report.Target("1 GiB "+d.name, "speed at least 0.95x fasthttp", ratio.Format(harness.Ratio), ratio.Median >= 0.95)
+		report.Target("1 GiB "+d.name, "under 16 MiB added", harness.MiB(most), most < 16<<20)
+	}
+	report.Tables = []harness.Table{table}
+	return report, nil
+}
+
+func measureTransfer(ctx context.Context, env *harness.Env, p peer.Peer, d direction) (r transferRun, err error) {
+	server, err := p.Start(ctx, env, peer.Setup{})
+	if err != nil {
+		return r, err
+	}
+	defer server.Stop()
+	conn, err := load.Endpoint{Addr: server.Addr, Timeout: transferTimeout}.Dial()
+	if err != nil {
+		return r, err
+	}
+	defer conn.Close()
+	if _, err := conn.Do(load.Plaintext); err != nil {
+		return r, err
+	}
+	before, err := server.RSS()
+	if err != nil {
+		return r, err
+	}
+	r.cpu, err = server.CPUDuring(func() error {
+		defer func(began time.Time) { r.elapsed = time.Since(began) }(time.Now())
+		return d.move(conn)
+	})
+	if err != nil {
+		return r, err
+	}
+	peak, err := server.PeakRSS()
+	r.added = max(0, peak-before)
+	return r, err
+}
+
+func upload(conn *load.Conn) error {
+	if err := conn.Send(fmt.Appendf(nil, "POST /upload HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n", transferSize)); err != nil {
+		return err
+	}
+	chunk := make([]byte, transferChunk)
+	for range transferSize / transferChunk {
+		if _, err := conn.Write(chunk); err != nil {
+			return err
+		}
+	}
+	reply, err := conn.Receive()
+	if err == nil && reply.Body != strconv.Itoa(transferSize) {
+		err = fmt.Errorf("status %d, and the server counted %q bytes", reply.Status, reply.Body)
+	}
+	return err
+}
+
+func download(conn *load.Conn) error {
+	if err := conn.Send(load.Request{Path: fmt.Sprint("/download?bytes=", transferSize)}.Bytes()); err != nil {
+		return err
+	}
+	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	// The wrapper hides Discard's ReadFrom, which would ignore the buffer.
+	n, err := io.CopyBuffer(struct{ io.Writer }{io.Discard}, resp.Body, make([]byte, transferChunk))
+	if err == nil && n != transferSize {
+		err = fmt.Errorf("status %d with %d bytes", resp.StatusCode, n)
+	}
+	return err
+}
