@@ -83,7 +83,7 @@ func TestPacedLoadChargesAStallToTheRequestsItHeldUp(t *testing.T) {
 }
 
 func TestToolOutputIsParsedOrRefused(t *testing.T) {
-	got, err := parseWrk("Running 2s test\nresult 1000 3 2 2000000 50 900")
+	got, err := parseWrk("Running 2s test\nresult 1000 3 2 2000000000 50000 900000")
 	if want := (Result{1000, 3, 2, 2 * time.Second, 50 * time.Microsecond, 900 * time.Microsecond}); err != nil || got != want {
 		t.Errorf("wrk: got %+v, %v", got, err)
 	}

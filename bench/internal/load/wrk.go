@@ -47,8 +47,8 @@ init = function(args)
 end
 done = function(s, latency)
 	local e = s.errors
-	print(string.format("result %d %d %d %d %d %d", s.requests, e.status, e.connect + e.read + e.write + e.timeout,
-		s.duration, latency:percentile(50), latency:percentile(99)))
+	print(string.format("result %d %d %d %.0f %.0f %.0f", s.requests, e.status, e.connect + e.read + e.write + e.timeout,
+		s.duration * 1000, latency:percentile(50) * 1000, latency:percentile(99) * 1000)) -- nanoseconds
 end
 `
 
@@ -92,8 +92,5 @@ func parseWrk(output string) (Result, error) {
 	if _, err := fmt.Sscan(line, &r.Requests, &r.BadStatus, &r.Errors, &r.Elapsed, &r.P50, &r.P99); err != nil {
 		return r, fmt.Errorf("wrk printed no result: %w\n%s", err, output)
 	}
-	r.Elapsed *= time.Microsecond
-	r.P50 *= time.Microsecond
-	r.P99 *= time.Microsecond
 	return r, nil
 }

@@ -15,11 +15,12 @@ import (
 )
 
 // Idle measures what idle connections cost.
-var Idle = harness.Section{Name: "idle", Summary: "memory and CPU with 15,000 idle connections, plain and TLS", Run: runIdle}
+var Idle = harness.Section{Name: "idle", Summary: "memory and CPU with thousands of idle connections, plain and TLS", Run: runIdle}
 
 const (
-	idleConnections = 15_000
-	settleTime      = time.Second
+	idleConnections    = 15_000
+	idleTLSConnections = 5_000 // handshakes are slow, and at kilobytes each fewer are enough
+	settleTime         = time.Second
 )
 
 var (
@@ -30,11 +31,12 @@ var (
 
 // idleCost is what a crowd of idle connections costs one server.
 type idleCost struct {
+	connections   int
 	before, after int64   // resident bytes
 	cpuShare      float64 // of one CPU
 }
 
-func (c idleCost) perConnection() float64 { return float64(c.after-c.before) / idleConnections }
+func (c idleCost) perConnection() float64 { return float64(c.after-c.before) / float64(c.connections) }
 
 func runIdle(ctx context.Context, env *harness.Env) (*harness.Report, error) {
 	if err := peer.CheckNames(idlePeers, env.Peers); err != nil {
@@ -45,18 +47,18 @@ func runIdle(ctx context.Context, env *harness.Env) (*harness.Report, error) {
 		return nil, err
 	}
 	report := &harness.Report{
-		Figure: &chart.Figure{Title: "Resident bytes per idle connection, at 15,000"},
+		Figure: &chart.Figure{Title: "Resident bytes per idle connection"},
 		Tables: []harness.Table{{Header: []string{"Connections", "Server", "Bytes per connection", "Resident before", "Resident after", "CPU while idle"}}},
 	}
 	plainPeers := peer.Choose(idlePeers, env.Peers)
 	if env.Command != "" {
 		plainPeers = append(plainPeers, peer.Own(env.Command))
 	}
-	plain, err := compareIdle(ctx, env, report, "plain", plainPeers, nil)
+	plain, err := compareIdle(ctx, env, report, count(idleConnections)+" plain", plainPeers, nil)
 	if err != nil {
 		return nil, err
 	}
-	secure, err := compareIdle(ctx, env, report, "TLS", peer.Choose(idleTLSPeers, env.Peers), cert)
+	secure, err := compareIdle(ctx, env, report, count(idleTLSConnections)+" TLS", peer.Choose(idleTLSPeers, env.Peers), cert)
 	if err != nil {
 		return nil, err
 	}
@@ -96,6 +98,10 @@ func compareIdle(ctx context.Context, env *harness.Env, report *harness.Report, 
 }
 
 func measureIdle(ctx context.Context, env *harness.Env, p peer.Peer, cert *peer.Certificate) (c idleCost, err error) {
+	c.connections = idleConnections
+	if cert != nil {
+		c.connections = idleTLSConnections
+	}
 	server, err := p.Start(ctx, env, peer.Setup{Cert: cert})
 	if err != nil {
 		return c, err
@@ -112,7 +118,7 @@ func measureIdle(ctx context.Context, env *harness.Env, p peer.Peer, cert *peer.
 	if c.before, err = server.RSS(); err != nil {
 		return c, err
 	}
-	if err := crowd.Grow(ctx, idleConnections); err != nil {
+	if err := crowd.Grow(ctx, c.connections); err != nil {
 		return c, err
 	}
 	if err := harness.Sleep(ctx, settleTime); err != nil {
@@ -123,7 +129,7 @@ func measureIdle(ctx context.Context, env *harness.Env, p peer.Peer, cert *peer.
 	}
 	if open, err := server.Descriptors(); err != nil {
 		return c, err
-	} else if open < idleConnections {
+	} else if open < int64(c.connections) {
 		return c, fmt.Errorf("the server has closed connections: it holds only %d descriptors", open)
 	}
 	c.after, err = server.RSS()
