@@ -3,6 +3,7 @@ package admission
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"strconv"
 	"time"
 
@@ -42,7 +43,7 @@ type Config struct {
 
 	// Weight returns the number of places that a request takes. Nil gives
 	// each request one place, and so does a result below 1. A request that
-	// is heavier than the limit takes all of it, and so runs alone.
+	// is heavier than MaxRequests takes every place, and so runs alone.
 	//
 	// Weight is called concurrently, and only while a limit or a target is
 	// set. It must be quick, and may read the request's head but not its
@@ -53,7 +54,7 @@ type Config struct {
 // settings is a checked Config in the form that requests use. It is immutable.
 type settings struct {
 	maxRequests int64
-	target      time.Duration
+	governor    *governor // nil without a TargetLatency
 	statusCode  int
 	retryAfter  string // empty omits the header
 	exempt      exemptPaths
@@ -66,7 +67,6 @@ func (c Config) compile() (*settings, error) {
 	}
 	s := &settings{
 		maxRequests: int64(c.MaxRequests),
-		target:      c.TargetLatency,
 		statusCode:  cmp.Or(c.OverloadStatusCode, fasthttp.StatusServiceUnavailable),
 		weight:      c.Weight,
 	}
@@ -80,11 +80,24 @@ func (c Config) compile() (*settings, error) {
 	case c.RetryAfter > 0:
 		s.retryAfter = strconv.FormatInt(int64((c.RetryAfter-1)/time.Second)+1, 10)
 	}
+	if c.TargetLatency > 0 {
+		start := time.Now()
+		s.governor = newGovernor(c.TargetLatency, func() time.Duration { return time.Since(start) })
+	}
 	var err error
 	if s.exempt, err = compileExemptPaths(c.ExemptPaths); err != nil {
 		return nil, err
 	}
 	return s, nil
+}
+
+// weigh returns the number of places that the request takes.
+func (s *settings) weigh(ctx *fasthttp.RequestCtx) int64 {
+	if s.weight == nil {
+		return 1
+	}
+	// Without a cap, the bound only keeps the sum of weights from overflowing.
+	return min(max(1, int64(s.weight(ctx))), cmp.Or(s.maxRequests, math.MaxInt32))
 }
 
 func checkMaxRequests(n int) error {

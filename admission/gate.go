@@ -1,18 +1,23 @@
-// Package admission refuses the requests that a server has no room for.
 package admission
 
 import (
+	"math"
 	"sync/atomic"
 	"time"
 
 	"github.com/valyala/fasthttp"
 )
 
-// Gate admits or refuses requests. It is safe for concurrent use.
+// Gate admits or refuses requests. Make one with [New]. It is safe for
+// concurrent use.
 type Gate struct {
 	settings atomic.Pointer[settings]
+	_        cacheLinePad // writes to inFlight must not evict settings from other cores
 	inFlight atomic.Int64
+	_        cacheLinePad
 }
+
+type cacheLinePad [64]byte
 
 // New returns a gate, or an error naming the field of c that is out of range.
 func New(c Config) (*Gate, error) {
@@ -23,17 +28,26 @@ func New(c Config) (*Gate, error) {
 	return g, nil
 }
 
-// Reconfigure replaces the whole configuration.
+// Reconfigure replaces the whole configuration, or returns an error and
+// changes nothing.
+//
+// Requests in flight keep their places, so after a limit is lowered the gate
+// refuses until enough of them have finished. Those admitted while neither
+// MaxRequests nor TargetLatency was set hold no place. What the gate has
+// learned about the load is kept unless TargetLatency changes.
 func (g *Gate) Reconfigure(c Config) error {
 	s, err := c.compile()
 	if err != nil {
 		return err
 	}
+	if old := g.settings.Load(); old != nil && old.governor != nil && old.governor.target == c.TargetLatency {
+		s.governor = old.governor
+	}
 	g.settings.Store(s)
 	return nil
 }
 
-// SetMaxRequests changes Config.MaxRequests alone.
+// SetMaxRequests is [Gate.Reconfigure] for Config.MaxRequests alone.
 func (g *Gate) SetMaxRequests(n int) error {
 	if err := checkMaxRequests(n); err != nil {
 		return err
@@ -48,41 +62,60 @@ func (g *Gate) SetMaxRequests(n int) error {
 	}
 }
 
-// Limit returns the limit in force, or 0 if there is none.
-func (g *Gate) Limit() int { return int(g.settings.Load().maxRequests) }
+// Limit returns the concurrency limit in force: the lower of MaxRequests and
+// the limit that TargetLatency has led to. It is 0 if there is neither.
+func (g *Gate) Limit() int {
+	s := g.settings.Load()
+	if s.governor != nil {
+		if n := s.governor.limiter.inForce(g.inFlight.Load()); n != 0 && (s.maxRequests == 0 || n < s.maxRequests) {
+			return int(min(n, math.MaxInt))
+		}
+	}
+	return int(s.maxRequests)
+}
 
-// InFlight returns the total weight of the tickets not yet released.
-func (g *Gate) InFlight() int { return int(g.inFlight.Load()) }
+// InFlight returns the number of places taken. Exempt requests take none, and
+// nor does any request while neither MaxRequests nor TargetLatency is set.
+func (g *Gate) InFlight() int {
+	return int(min(g.inFlight.Load(), math.MaxInt))
+}
 
-// Admit decides on a request whose head has been parsed.
+// Admit decides on a request. It is for servers; applications use
+// [Gate.Middleware].
+//
+// The request's head must be parsed, and its body need not have been read.
+// waited is how long the request has been ready to run, or 0 if that is not
+// known. If the verdict is a refusal, answer with [Gate.Refuse]. Otherwise run
+// the handler and release the ticket, however the handler ends.
 func (g *Gate) Admit(ctx *fasthttp.RequestCtx, waited time.Duration) (Ticket, Verdict) {
 	s := g.settings.Load()
+	gov := s.governor
 	switch {
-	case s.maxRequests == 0 && s.target == 0:
+	case s.maxRequests == 0 && gov == nil:
 		return Ticket{}, Admitted
 	case s.exempt.match(ctx):
 		return Ticket{}, Exempt
-	case s.target > 0 && waited > s.target/2:
+	case gov != nil && gov.shedder.tooLate(waited):
 		return Ticket{}, TooLate
-	case s.maxRequests == 0:
-		return Ticket{}, Admitted
 	}
-	weight := int64(1)
-	if s.weight != nil {
-		weight = min(max(1, int64(s.weight(ctx))), s.maxRequests)
-	}
+
+	weight := s.weigh(ctx)
+	// Adding first and undoing on failure would be shorter, but the overshoot
+	// could refuse a lighter request that fits.
 	for {
 		n := g.inFlight.Load()
-		if weight > s.maxRequests-n {
+		if s.maxRequests != 0 && weight > s.maxRequests-n || gov != nil && !gov.hasRoom(n) {
 			return Ticket{}, OverLimit
 		}
 		if g.inFlight.CompareAndSwap(n, n+weight) {
-			return Ticket{gate: g, weight: weight}, Admitted
+			return Ticket{gate: g, governor: gov, weight: weight, entry: gov.enter(n + weight)}, Admitted
 		}
 	}
 }
 
-// Refuse writes the overload reply.
+// Refuse writes the overload reply: Config.OverloadStatusCode, Retry-After if
+// it is set, and the JSON body {"error":"server overloaded"}. Other headers
+// already on the response stay, and so does the connection.
 func (g *Gate) Refuse(ctx *fasthttp.RequestCtx) {
 	s := g.settings.Load()
 	ctx.SetStatusCode(s.statusCode)
@@ -93,43 +126,25 @@ func (g *Gate) Refuse(ctx *fasthttp.RequestCtx) {
 	ctx.SetBodyString(`{"error":"server overloaded"}`)
 }
 
-// Middleware puts next behind the gate.
+// Middleware puts next behind the gate. A request holds its place until next
+// returns or panics; a reply stream or a hijacked connection that outlives
+// next holds none.
+//
+// Do not use it under a server that has the same gate, or each request is
+// counted twice.
 func (g *Gate) Middleware(next fasthttp.RequestHandler) fasthttp.RequestHandler {
 	return func(ctx *fasthttp.RequestCtx) {
 		ticket, verdict := g.Admit(ctx, 0)
-		if verdict.Refused() {
+		switch {
+		case verdict.Refused():
 			g.Refuse(ctx)
 			return
+		case ticket.governor == nil: // nothing would use the handler's time
+			defer ticket.Release(0)
+		default:
+			start := time.Now()
+			defer func() { ticket.Release(max(time.Since(start), 1)) }()
 		}
-		defer ticket.Release(0)
 		next(ctx)
-	}
-}
-
-// Verdict is a gate's decision on one request.
-type Verdict uint8
-
-// The verdicts.
-const (
-	Admitted Verdict = iota
-	Exempt
-	OverLimit
-	TooLate
-)
-
-// Refused reports whether the request must get the overload reply.
-func (v Verdict) Refused() bool { return v >= OverLimit }
-
-// Ticket is an admitted request's place. The zero Ticket holds nothing.
-type Ticket struct {
-	gate   *Gate
-	weight int64
-}
-
-// Release gives the place back.
-func (t *Ticket) Release(handlerTime time.Duration) {
-	if t.gate != nil {
-		t.gate.inFlight.Add(-t.weight)
-		t.gate = nil
 	}
 }
