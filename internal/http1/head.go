@@ -16,11 +16,11 @@ type Head struct {
 	Expect bool // there is an Expect field, whatever it says
 }
 
-// BlankPrefix returns how many bytes of b are the empty lines that a client may
+// BlankPrefix returns how many bytes of b are the line ends that a client may
 // send before a request (RFC 9112, section 2.2).
 func BlankPrefix(b []byte) (n int) {
-	for len(b) >= n+2 && b[n] == '\r' && b[n+1] == '\n' {
-		n += 2
+	for n < len(b) && (b[n] == '\r' || b[n] == '\n') {
+		n++
 	}
 	return n
 }
@@ -43,7 +43,7 @@ func (s *Scanner) Scan(b []byte, limit int) (done bool, err *Error) {
 	for {
 		first := s.lines.start == 0
 		// Another protocol, such as TLS, may never send a line end to fail on.
-		if first && len(b) > 0 && !tokenBytes[b[0]] && b[0] != '\r' {
+		if first && len(b) > 0 && !tokenBytes[b[0]] {
 			return false, ErrRequestLine
 		}
 		line, ok, err := s.lines.next(b)

@@ -1,0 +1,165 @@
+package bridge
+
+import (
+	"bufio"
+	"io"
+	"log"
+	"net"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/valyala/fasthttp"
+)
+
+// keptBody is the largest body buffer that a context keeps for its next request.
+// A larger one goes back to fasthttp's pool, which the collector empties.
+const keptBody = 64 << 10
+
+// A Template holds what every context of one server shares. It is immutable.
+type Template struct {
+	server     *fasthttp.Server
+	logger     fasthttp.Logger
+	serverLine []byte
+	places     chan struct{} // bounds the handlers that TimeoutHandler abandons
+}
+
+// NewTemplate returns the template of contexts that behave as those of s do.
+func NewTemplate(s *fasthttp.Server) *Template {
+	t := &Template{server: s, logger: s.Logger, places: make(chan struct{}, fasthttp.DefaultConcurrency)}
+	if s.Concurrency > 0 {
+		t.places = make(chan struct{}, s.Concurrency)
+	}
+	if t.logger == nil {
+		t.logger = log.Default()
+	}
+	name := strings.NewReplacer("\r", " ", "\n", " ").Replace(s.Name)
+	if name == "" && !s.NoDefaultServerHeader {
+		name = "fasthttp"
+	}
+	if name != "" {
+		t.serverLine = []byte("Server: " + name + "\r\n")
+	}
+	return t
+}
+
+// ServerLine returns the Server header with its line end, or nothing.
+func (t *Template) ServerLine() []byte { return t.serverLine }
+
+// A Context is a RequestCtx that can be cancelled by itself.
+//
+// RequestCtx.Done returns a channel of the context's server, so each Context
+// has a shadow server of its own. Cancel is safe for concurrent use; the other
+// methods belong to whoever is serving the request.
+type Context struct {
+	fasthttp.RequestCtx
+
+	template  *Template
+	shadow    fasthttp.Server
+	done      chan struct{}
+	cancelled atomic.Bool
+	reader    bufio.Reader
+}
+
+// NewContext returns a context that is ready for Begin.
+func (t *Template) NewContext() *Context {
+	c := &Context{template: t, done: make(chan struct{})}
+	c.shadow.Logger = t.logger
+	c.shadow.LazyRequestTime = t.server.LazyRequestTime
+	c.shadow.WriteBufferSize = t.server.WriteBufferSize
+	serverDone.of(&c.shadow).Store(&c.done)
+	serverPlacesOnce.of(&c.shadow).Do(func() { *serverPlaces.of(&c.shadow) = t.places })
+
+	ctx, secure := &c.RequestCtx, t.server.SecureErrorLogMessage
+	*ctxServer.of(ctx) = &c.shadow
+	*ctxFormValue.of(ctx) = t.server.FormValueFunc
+	*requestSecure.of(ctx), *requestHeadSecure.of(ctx) = secure, secure
+	*replySecure.of(ctx), *replyHeadSecure.of(ctx) = secure, secure
+	return c
+}
+
+// A Conn is what a context tells its handler of the connection.
+type Conn struct {
+	Conn   net.Conn
+	ID     uint64
+	Opened time.Time
+	TLS    bool
+}
+
+// Begin prepares the context for a connection's request with the given number.
+func (c *Context) Begin(conn *Conn, number uint64) {
+	ctx, s := &c.RequestCtx, c.template.server
+	*ctxConn.of(ctx), *ctxConnID.of(ctx), *ctxConnTime.of(ctx) = conn.Conn, conn.ID, conn.Opened
+	*ctxRequestNum.of(ctx) = number
+	*requestTLS.of(ctx), *requestLogger.of(ctx) = conn.TLS, c.template.logger
+	*requestKeepBody.of(ctx), *replyKeepBody.of(ctx) = !s.ReduceMemoryUsage, !s.ReduceMemoryUsage
+	*replyNoDate.of(ctx), *replyServerLine.of(ctx) = s.NoDefaultDate, c.template.serverLine
+	ctx.Response.Header.SetNoDefaultContentType(s.NoDefaultContentType)
+	if s.DisableHeaderNamesNormalizing {
+		ctx.Request.Header.DisableNormalizing()
+		ctx.Response.Header.DisableNormalizing()
+	}
+}
+
+// SetTime sets what RequestCtx.Time returns. The zero time leaves that to its
+// first call, under Server.LazyRequestTime.
+func (c *Context) SetTime(t time.Time) { *ctxTime.of(&c.RequestCtx) = t }
+
+// Cancel closes the channel that Done returns. The context is then spent:
+// package context panics if Err turns nil again.
+func (c *Context) Cancel() {
+	if c.cancelled.CompareAndSwap(false, true) {
+		close(c.done)
+	}
+}
+
+// Cancelled reports whether Cancel has been called.
+func (c *Context) Cancelled() bool { return c.cancelled.Load() }
+
+// HijackHandler returns what the handler passed to Hijack, if anything, and
+// whether it asked that no reply be sent first.
+func (c *Context) HijackHandler() (h fasthttp.HijackHandler, silent bool) {
+	h = *ctxHijack.of(&c.RequestCtx)
+	return h, h != nil && *ctxHijackSilent.of(&c.RequestCtx)
+}
+
+// TakeDeadlines reports whether the handler has set a deadline through the
+// context, and whether one for writing, and forgets that it has.
+func (c *Context) TakeDeadlines() (either, write bool) {
+	ctx := &c.RequestCtx
+	if !ctxAnyDeadline.of(ctx).Load() {
+		return false, false
+	}
+	ctxAnyDeadline.of(ctx).Store(false)
+	return true, ctxReplyBy.of(ctx).Swap(false)
+}
+
+// Reset ends a request, so that the context can serve another. bodySize is the
+// size of the request body that was buffered in it.
+func (c *Context) Reset(bodySize int) {
+	ctx := &c.RequestCtx
+	if bodySize > keptBody {
+		*requestKeepBody.of(ctx) = false
+	}
+	if !ctx.Response.IsBodyStream() && cap(ctx.Response.Body()) > keptBody {
+		*replyKeepBody.of(ctx) = false
+	}
+	ctx.Request.KeepBodyBuffer, ctx.Response.KeepBodyBuffer = false, false
+	ctx.Request.Reset()
+	ctx.Response.Reset()
+	ctx.SetRemoteAddr(nil)
+	*ctxHijackSilent.of(ctx) = false
+}
+
+// Retire ends the last request of a context that other goroutines may still be
+// reading, as those of package context do after a cancellation. It frees what
+// Reset would free, and leaves the user values in place.
+func (c *Context) Retire() {
+	c.VisitUserValuesAll(func(_, value any) {
+		if closer, ok := value.(io.Closer); ok {
+			_ = closer.Close()
+		}
+	})
+	c.Request.RemoveMultipartFormFiles()
+	_ = c.Response.CloseBodyStream()
+}

@@ -1,0 +1,135 @@
+// Package bridge reaches the private fields of fasthttp that a server has to set
+// or read. It is the only place that knows them.
+//
+// Each field is found by name and type when the program starts, never by a fixed
+// offset. If a release of fasthttp has changed one, Check names it, and nothing
+// else here may be used.
+package bridge
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"reflect"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/valyala/fasthttp"
+)
+
+// A field is the place of a value of type T within a struct of type S.
+type field[S, T any] uintptr
+
+func (f field[S, T]) of(s *S) *T { return (*T)(unsafe.Add(unsafe.Pointer(s), f)) }
+
+// lookUp follows a dotted path of field names through nested structs.
+func lookUp[S, T any](path string) (field[S, T], error) {
+	t, offset := reflect.TypeFor[S](), uintptr(0)
+	for name := range strings.SplitSeq(path, ".") {
+		var f reflect.StructField
+		if t.Kind() == reflect.Struct {
+			f, _ = t.FieldByName(name)
+		}
+		if len(f.Index) != 1 { // a promoted field's offset is within another struct
+			return 0, fmt.Errorf("%v has no field %s", reflect.TypeFor[S](), path)
+		}
+		t, offset = f.Type, offset+f.Offset
+	}
+	if want := reflect.TypeFor[T](); t != want {
+		return 0, fmt.Errorf("field %s of %v has type %v, not %v", path, reflect.TypeFor[S](), t, want)
+	}
+	return field[S, T](offset), nil
+}
+
+var missing []error
+
+func find[S, T any](path string) field[S, T] {
+	f, err := lookUp[S, T](path)
+	missing = append(missing, err)
+	return f
+}
+
+// Check returns an error naming each field that is not as this package expects.
+func Check() error { return errors.Join(missing...) }
+
+type requestCtx = fasthttp.RequestCtx
+
+var (
+	ctxConn         = find[requestCtx, net.Conn]("c")
+	ctxServer       = find[requestCtx, *fasthttp.Server]("s")
+	ctxConnID       = find[requestCtx, uint64]("connID")
+	ctxRequestNum   = find[requestCtx, uint64]("connRequestNum")
+	ctxConnTime     = find[requestCtx, time.Time]("connTime")
+	ctxTime         = find[requestCtx, time.Time]("time")
+	ctxFormValue    = find[requestCtx, fasthttp.FormValueFunc]("formValueFunc")
+	ctxHijack       = find[requestCtx, fasthttp.HijackHandler]("hijackHandler")
+	ctxHijackSilent = find[requestCtx, bool]("hijackNoResponse")
+	ctxAnyDeadline  = find[requestCtx, atomic.Bool]("handlerDeadlineSet")
+	ctxReplyBy      = find[requestCtx, atomic.Bool]("handlerWriteDeadlineSet")
+
+	requestTLS        = find[requestCtx, bool]("Request.isTLS")
+	requestLogger     = find[requestCtx, fasthttp.Logger]("Request.logger")
+	requestURIError   = find[requestCtx, error]("Request.uriParseErr")
+	requestKeepBody   = find[requestCtx, bool]("Request.keepBodyBuffer")
+	requestSecure     = find[requestCtx, bool]("Request.secureErrorLogMessage")
+	requestHeadSecure = find[requestCtx, bool]("Request.Header.header.secureErrorLogMessage")
+	requestNot11      = find[requestCtx, bool]("Request.Header.header.noHTTP11")
+
+	replyKeepBody   = find[requestCtx, bool]("Response.keepBodyBuffer")
+	replyToHead     = find[requestCtx, bool]("Response.headResponse")
+	replyToConnect  = find[requestCtx, bool]("Response.connectResponse")
+	replySecure     = find[requestCtx, bool]("Response.secureErrorLogMessage")
+	replyHeadSecure = find[requestCtx, bool]("Response.Header.header.secureErrorLogMessage")
+	replyNot11      = find[requestCtx, bool]("Response.Header.header.noHTTP11")
+	replyNoDate     = find[requestCtx, bool]("Response.Header.noDefaultDate")
+	replyServerLine = find[requestCtx, []byte]("Response.Header.serverDefaultLine")
+
+	serverDone       = find[fasthttp.Server, atomic.Pointer[chan struct{}]]("done")
+	serverPlaces     = find[fasthttp.Server, chan struct{}]("concurrencyCh")
+	serverPlacesOnce = find[fasthttp.Server, sync.Once]("concurrencyChOnce")
+	serverProtocols  = find[fasthttp.Server, map[string]fasthttp.ServeHandler]("nextProtos")
+
+	smallBufferCause = find[fasthttp.ErrSmallBuffer, error]("error")
+	brokenChunkCause = find[fasthttp.ErrBrokenChunk, error]("error")
+
+	readerBuffer = find[bufio.Reader, []byte]("buf")
+	readerSource = find[bufio.Reader, io.Reader]("rd")
+	readerEnd    = find[bufio.Reader, int]("w")
+)
+
+// SmallBuffer returns the error by which fasthttp reports too large a head.
+func SmallBuffer(cause error) error {
+	err := new(fasthttp.ErrSmallBuffer)
+	*smallBufferCause.of(err) = cause
+	return err
+}
+
+// BrokenChunk returns the error by which fasthttp reports a malformed chunk.
+func BrokenChunk(cause error) error {
+	var err fasthttp.ErrBrokenChunk
+	*brokenChunkCause.of(&err) = cause
+	return err
+}
+
+// NextProto returns the handler that Server.NextProto registered for an ALPN
+// protocol, or nil.
+func NextProto(s *fasthttp.Server, protocol string) fasthttp.ServeHandler {
+	return (*serverProtocols.of(s))[protocol]
+}
+
+// view makes r a reader of exactly b. fasthttp parses only from a bufio.Reader,
+// and this spares it both a copy and a buffer as large as the largest head.
+func view(r *bufio.Reader, b []byte) *bufio.Reader {
+	*r = bufio.Reader{}
+	*readerBuffer.of(r), *readerEnd.of(r), *readerSource.of(r) = b[:len(b):len(b)], len(b), nothing{}
+	return r
+}
+
+type nothing struct{}
+
+func (nothing) Read([]byte) (int, error) { return 0, io.EOF }
