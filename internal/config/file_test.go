@@ -49,6 +49,7 @@ func TestFaultsNameTheFileLineKeyAndAFix(t *testing.T) {
 		{server("port: 80") + "   root: www\n", "f.yml:4: not valid YAML"},
 		{server("port: 80", "<<: *nowhere", "root: www"), "f.yml:4: not valid YAML (unknown anchor"},
 		{"httpserver:\n\tdefault:\n", "f.yml:2: not valid YAML (found character that cannot start any token); indent with spaces"},
+		{"```yaml\nhttpserver:\n```\n", "remove the Markdown fence"},
 		{"httpserver:\n  port: 80\n", "f.yml:2: httpserver.port: a server's name must come first"},
 		{"httpserver:\n  concurrency: {max_requests: 1}\n", "put this under httpserver.default"},
 		{"httpserver:\n  'a\"b': {}\n", "a server's name is"},

@@ -35,9 +35,13 @@ func (c *Config) WriteYAML(w io.Writer) error {
 	return cmp.Or(enc.Encode(top), enc.Close())
 }
 
-// inForce is false for the proxy's settings on a server that does not proxy.
+// inForce is false for the proxy's settings on a server that does not proxy,
+// and for the body limit that proxy.max_body_size replaces on one that does.
 func (s *Server) inForce(set setting) bool {
-	return s.Proxies() || !strings.HasPrefix(set.key, "proxy.")
+	if s.Proxies() {
+		return set.key != "max_body_bytes"
+	}
+	return !strings.HasPrefix(set.key, "proxy.")
 }
 
 // child returns the mapping under key, adding it if need be.

@@ -42,6 +42,8 @@ func explainSyntax(text string, failure error) (line int, message string) {
 	fix := "check its indentation, its quotes and the space after each colon"
 	if tabIndent.MatchString(lines[i]) {
 		fix = "indent with spaces, not tabs"
+	} else if strings.HasPrefix(lines[i], "```") {
+		fix = "remove the Markdown fence"
 	} else if m := bareAddress.FindStringSubmatch(lines[i]); m != nil {
 		fix = `put the address in quotes: "` + m[1] + `"`
 	}
