@@ -41,6 +41,14 @@ func (f *failure) write(ctx *fasthttp.RequestCtx) {
 		ctx.Response.Header.Set(fasthttp.HeaderAllow, "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
 	}
 	if f.closes {
+		hangUpAfterReply(ctx)
+	}
+}
+
+// hangUpAfterReply stops a body that will not be read. HTTP/2 does that by
+// resetting the one stream, and its connection can stay.
+func hangUpAfterReply(ctx *fasthttp.RequestCtx) {
+	if !hasPrefixFold(ctx.Request.Header.Protocol(), "HTTP/2") {
 		ctx.SetConnectionClose()
 	}
 }

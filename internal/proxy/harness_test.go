@@ -17,7 +17,15 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 	"github.com/valyala/fasthttp"
+	"go.uber.org/goleak"
+
+	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/lifecycle"
 )
+
+func TestMain(m *testing.M) {
+	goleak.VerifyTestMain(m, goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.updateServerDate.func1"))
+}
 
 // patience bounds every wait, generously enough for a loaded machine.
 const patience = 15 * time.Second
@@ -31,7 +39,7 @@ type front struct {
 	addr   string
 	config Config
 	set    *metrics.Set
-	server *fasthttp.Server
+	server *engine.Server
 }
 
 func startProxy(t *testing.T, backend string, tweaks ...func(*Config)) *front {
@@ -41,21 +49,26 @@ func startProxy(t *testing.T, backend string, tweaks ...func(*Config)) *front {
 	for _, tweak := range tweaks {
 		tweak(&f.config)
 	}
+	var readiness lifecycle.Readiness
+	quiet := slog.New(slog.DiscardHandler)
 	var err error
 	f.Proxy, err = New(f.config, Host{
-		Name: "test", Metrics: f.set, Logger: slog.New(slog.DiscardHandler),
-		Refuse: func(ctx *fasthttp.RequestCtx) { ctx.Error(overloaded, fasthttp.StatusServiceUnavailable) },
+		Name: "test", Metrics: f.set, Logger: quiet,
+		Draining: func() bool { return readiness.Phase() == lifecycle.Draining },
+		Refuse:   func(ctx *fasthttp.RequestCtx) { ctx.Error(overloaded, fasthttp.StatusServiceUnavailable) },
 	})
 	must(t, err)
 	s := &fasthttp.Server{Handler: f.Handle, ExpectHandler: f.Expect}
 	ConfigureServer(s)
-	f.server = s
+	f.server, err = engine.New(s, engine.WithCancelOnDisconnect(), engine.WithH2C(), engine.WithReadiness(&readiness), engine.WithLogger(quiet))
+	must(t, err)
 	ln := listen(t)
 	f.addr = ln.Addr().String()
 	go func() { _ = f.server.Serve(ln) }()
 	t.Cleanup(func() {
 		// Whatever the test did, every place in the pool must come back.
 		defer f.Close()
+		defer func() { must(t, f.server.Shutdown()) }()
 		f.awaitMetric(0, "upstream_active_connections")
 		f.awaitMetric(0, "upstream_open_streams")
 	})

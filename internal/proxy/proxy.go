@@ -35,28 +35,36 @@ type Host struct {
 	Logger *slog.Logger
 	// Refuse writes the overload reply.
 	Refuse fasthttp.RequestHandler
+	// Draining reports whether the server is shutting down. It tells apart the
+	// two reasons for which a stream's Done closes. If it is nil every one is
+	// taken for a drain: a download's client is then found gone only by a failed
+	// write, and a half-close ends a tunnel at once.
+	Draining func() bool
 }
 
 // Proxy forwards requests to its backends. It is safe for concurrent use.
 type Proxy struct {
 	// Immutable.
-	pool   *upstream.Pool
-	log    *slog.Logger
-	refuse fasthttp.RequestHandler
+	pool     *upstream.Pool
+	log      *slog.Logger
+	refuse   fasthttp.RequestHandler
+	draining func() bool
 
 	configuring sync.Mutex // keeps settings and the pool's options in step
 	settings    atomic.Pointer[settings]
 }
 
-// New returns a Proxy that has made no connection yet. Every field of host is
-// required. Close releases it.
+// New returns a Proxy that has made no connection yet. Close releases it.
 func New(c Config, host Host) (*Proxy, error) {
 	s, err := c.compile()
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{log: ratelog.New(host.Logger), refuse: host.Refuse}
-	p.pool = upstream.New(s.poolOptions(), host.Name, host.Metrics, p.log)
+	p := &Proxy{log: ratelog.New(host.Logger), refuse: host.Refuse, draining: host.Draining}
+	if p.draining == nil {
+		p.draining = func() bool { return true }
+	}
+	p.pool = upstream.New(s.poolOptions(), upstream.Host{Name: host.Name, Metrics: host.Metrics, Logger: p.log, Draining: p.draining})
 	p.settings.Store(s)
 	return p, nil
 }

@@ -122,7 +122,7 @@ func (x *exchange) gatherChunks() error {
 // closeIfUploading tells a client whose body will not be read to stop sending it.
 func (x *exchange) closeIfUploading() {
 	if x.request.stream != nil && (x.upload == nil || !x.upload.received.Load()) {
-		x.ctx.SetConnectionClose()
+		hangUpAfterReply(x.ctx)
 	}
 }
 

@@ -138,14 +138,8 @@ func (x *exchange) appendFields(dst []byte) []byte {
 		forwarded:  newForwarded(x.ctx.RemoteAddr(), &x.settings.trusted),
 		chunked:    r.length == chunked,
 	}
-	if len(h.RawHeaders()) > 0 {
-		for name, value := range h.AllInOrder() {
-			f.take(name, value)
-		}
-	} else { // the request did not arrive as HTTP/1 text
-		for name, value := range h.All() {
-			f.take(name, value)
-		}
+	for name, value := range h.AllInOrder() {
+		f.take(name, value)
 	}
 	dst = f.forwarded.appendFields(f.out, r.host, x.ctx.IsTLS())
 

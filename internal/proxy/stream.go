@@ -28,16 +28,20 @@ func (x *exchange) startStream() error {
 			return err
 		}
 	} else {
-		// From here on Done also closes when a drain begins, which a download
-		// should outlast. A client that leaves shows as a failed write.
-		x.conn.Watch(nil)
+		x.conn.OutlastDrain()
 	}
 	x.copyReplyHead(h.ContentLength() == chunked)
 	if h.StatusCode() >= fasthttp.StatusMultipleChoices {
 		x.closeIfUploading()
 	}
-	out.SetBodyStream(s, length)
-	out.ImmediateHeaderFlush = len(s.gathered) == 0 && x.reader.Buffered() == 0
+	if length == chunked && !s.endless {
+		out.SetBodyStream(bulkStream{s}, length)
+	} else {
+		out.SetBodyStream(s, length)
+	}
+	// fasthttp flushes each chunk, so a head can go with a first one that is here.
+	// It buffers a body of known length unless the head has gone before it.
+	out.ImmediateHeaderFlush = length != chunked || len(s.gathered)+x.reader.Buffered() == 0
 	return nil
 }
 
@@ -81,4 +85,20 @@ func (s *replyStream) Close() error {
 func (s *replyStream) finish(complete bool, end error) {
 	s.x.finish(complete)
 	s.x, s.gathered, s.end = nil, nil, end
+}
+
+// bulkStream is a replyStream of unknown length that sends larger chunks than the
+// 4 KiB that fasthttp would read.
+type bulkStream struct{ *replyStream }
+
+func (bulkStream) SupportsBodyWriteTo() bool { return true }
+
+func (s bulkStream) WriteTo(w io.Writer) (int64, error) { return pump(w, s.replyStream) }
+
+// pump copies through a pooled buffer. It hides the methods with which either
+// side would bring its own.
+func pump(dst io.Writer, src io.Reader) (int64, error) {
+	buf := buffers.Get().(*[bufferSize]byte)
+	defer buffers.Put(buf)
+	return io.CopyBuffer(struct{ io.Writer }{dst}, struct{ io.Reader }{src}, buf[:])
 }

@@ -32,6 +32,7 @@ func (x *exchange) startTunnel() error {
 	if err != nil {
 		return err
 	}
+	x.conn.IgnoreDone()
 	x.copyReplyHead(false)
 	x.ctx.Response.Header.Set(fasthttp.HeaderConnection, "Upgrade")
 	x.ctx.Response.Header.SetBytesV(fasthttp.HeaderUpgrade, protocol)
@@ -64,35 +65,34 @@ func (t *tunnel) run(client net.Conn) {
 	clientEnded, backendEnded := make(chan struct{}), make(chan struct{})
 	copies.Go(func() {
 		defer close(backendEnded)
-		_, _ = x.reader.WriteTo(onlyWriter{client})
+		_, _ = x.reader.WriteTo(struct{ io.Writer }{client})
 	})
 	copies.Go(func() {
 		defer close(clientEnded)
-		buf := buffers.Get().(*[bufferSize]byte)
-		defer buffers.Put(buf)
-		_, _ = io.CopyBuffer(x.conn, onlyReader{client}, buf[:])
+		_, _ = pump(x.conn, client)
 		_ = x.conn.CloseWrite()
 	})
 
+	// What a client sent before it closed must still get through, and it may be
+	// waiting for the answer.
+	var grace time.Duration
 	select {
 	case <-t.aborted:
 	case <-backendEnded:
 	case <-clientEnded:
-		select {
-		case <-t.aborted:
-		case <-backendEnded:
-		case <-time.After(halfCloseGrace):
+		grace = halfCloseGrace
+	case <-x.done:
+		if !x.proxy.draining() {
+			grace = halfCloseGrace
 		}
+	}
+	select {
+	case <-t.aborted:
+	case <-backendEnded:
+	case <-time.After(grace):
 	}
 	x.conn.Discard()
 	_ = client.SetDeadline(longAgo)
 	copies.Wait()
 	x.finish(false)
 }
-
-// onlyReader and onlyWriter hide the methods with which a copy would bring a
-// buffer of its own.
-type (
-	onlyReader struct{ io.Reader }
-	onlyWriter struct{ io.Writer }
-)

@@ -35,23 +35,26 @@ type Conn struct {
 	idleFor time.Duration
 
 	// Under Pool.mu.
-	lent         bool
-	stream       bool // its place is a stream's
-	answered     bool // it has carried a whole reply
-	resting      bool // see Reuse.Rest
-	closed       bool
-	closeReason  closeReason
-	since        instant       // when it was last lent or given back
-	keepFor      time.Duration // how long its backend lets it idle; 0 if unknown
-	done         <-chan struct{}
-	aborted      chan struct{} // nil until Detach
-	progressSeen uint32
-	stalledSince instant
+	lent          bool
+	stream        bool // its place is a stream's
+	answered      bool // it has carried a whole reply
+	resting       bool // see Reuse.Rest
+	closed        bool
+	closeReason   closeReason
+	since         instant       // when it was last lent or given back
+	keepFor       time.Duration // how long its backend lets it idle; 0 if unknown
+	done          <-chan struct{}
+	doneSeen      bool // by the last sweep
+	outlastsDrain bool
+	aborted       chan struct{} // nil until Detach
+	progressSeen  uint32
+	stalledSince  instant
 }
 
 func (c *Conn) lend(claim *Claim, now instant) {
 	c.lent, c.stream, c.done = true, claim.Stream, claim.Done
 	c.since, c.stalledSince = now, now
+	c.doneSeen, c.outlastsDrain = false, false
 	c.heard.Store(false)
 }
 
@@ -158,11 +161,19 @@ func (c *Conn) CloseWrite() error {
 	return c.wire.(interface{ CloseWrite() error }).CloseWrite()
 }
 
-// Watch replaces the Done channel of the Claim. With nil nothing cancels.
-func (c *Conn) Watch(done <-chan struct{}) {
+// OutlastDrain says that from now on the Claim's Done also closes when a drain
+// begins, and that this must not drop the connection.
+func (c *Conn) OutlastDrain() {
 	c.pool.mu.Lock()
 	defer c.pool.unlock()
-	c.done = done
+	c.outlastsDrain = true
+}
+
+// IgnoreDone leaves it to the borrower to watch the Claim's Done.
+func (c *Conn) IgnoreDone() {
+	c.pool.mu.Lock()
+	defer c.pool.unlock()
+	c.done = nil
 }
 
 // Detach makes the connection a stream: it frees its place in the pool, counts

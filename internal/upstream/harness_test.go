@@ -66,12 +66,16 @@ type testPool struct {
 	set *metrics.Set
 }
 
+func testHost(name string, set *metrics.Set) Host {
+	return Host{Name: name, Metrics: set, Logger: slog.New(slog.DiscardHandler), Draining: func() bool { return false }}
+}
+
 func startPool(t *testing.T, opts Options, backends ...*echoServer) *testPool {
 	for _, b := range backends {
 		opts.Targets = append(opts.Targets, b.target)
 	}
 	set := metrics.NewSet()
-	p := &testPool{New(opts, "test", set, slog.New(slog.DiscardHandler)), t, set}
+	p := &testPool{New(opts, testHost("test", set)), t, set}
 	t.Cleanup(p.Close)
 	return p
 }

@@ -58,15 +58,24 @@ type Options struct {
 	MaxLifetime    time.Duration
 }
 
+// Host is what a Pool takes from its server.
+type Host struct {
+	Name     string // the server_name label
+	Metrics  *metrics.Set
+	Logger   *slog.Logger
+	Draining func() bool // see Conn.OutlastDrain
+}
+
 // Pool hands out connections to a set of backends. It is safe for concurrent use.
 type Pool struct {
 	// Immutable.
-	log     *slog.Logger
-	meters  poolMeters
-	lookup  func(ctx context.Context, network, host string) ([]netip.Addr, error)
-	epoch   time.Time
-	life    context.Context // ends at Close
-	endLife context.CancelFunc
+	log      *slog.Logger
+	draining func() bool
+	meters   poolMeters
+	lookup   func(ctx context.Context, network, host string) ([]netip.Addr, error)
+	epoch    time.Time
+	life     context.Context // ends at Close
+	endLife  context.CancelFunc
 
 	// configuring is held around mu while backends come and go, so that their
 	// metrics are registered in the same order.
@@ -82,17 +91,17 @@ type Pool struct {
 	sweeping bool
 }
 
-// New returns a Pool with no connections. Its metrics go into set, labelled with
-// serverName.
-func New(opts Options, serverName string, set *metrics.Set, log *slog.Logger) *Pool {
+// New returns a Pool with no connections.
+func New(opts Options, host Host) *Pool {
 	p := &Pool{
-		log:    log,
-		lookup: net.DefaultResolver.LookupNetIP,
-		epoch:  time.Now(),
-		conns:  map[*Conn]struct{}{},
+		log:      host.Logger,
+		draining: host.Draining,
+		lookup:   net.DefaultResolver.LookupNetIP,
+		epoch:    time.Now(),
+		conns:    map[*Conn]struct{}{},
 	}
 	p.life, p.endLife = context.WithCancel(context.Background())
-	p.meters = newPoolMeters(p, set, serverName)
+	p.meters = newPoolMeters(p, host.Metrics, host.Name)
 	p.Reconfigure(opts)
 	return p
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/netip"
 	"strings"
@@ -391,7 +390,7 @@ func TestAnExchangeOnAPooledConnectionAllocatesNothing(t *testing.T) {
 
 func TestLabelsAreEscaped(t *testing.T) {
 	set := metrics.NewSet()
-	p := New(Options{Targets: []Target{{Host: "127.0.0.1", Port: 80}}}, "a\"b\\\nc", set, slog.New(slog.DiscardHandler))
+	p := New(Options{Targets: []Target{{Host: "127.0.0.1", Port: 80}}}, testHost("a\"b\\\nc", set))
 	defer p.Close()
 	var text bytes.Buffer
 	set.WritePrometheus(&text)

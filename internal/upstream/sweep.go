@@ -47,12 +47,13 @@ func (p *Pool) sweepWhileNeeded() {
 
 // sweep reports whether any connection is left to look after.
 func (p *Pool) sweep(probe bool) bool {
+	draining := p.draining()
 	p.mu.Lock()
 	defer p.unlock()
 	now := p.now()
 	for c := range p.conns {
 		if c.lent {
-			p.supervise(c, now)
+			p.supervise(c, draining, now)
 		}
 	}
 	for _, b := range p.backends {
@@ -65,16 +66,20 @@ func (p *Pool) sweep(probe bool) bool {
 }
 
 // supervise aborts a connection whose request is cancelled or has stalled.
-func (p *Pool) supervise(c *Conn, now instant) {
-	// A client that half-closes looks like one that has left. The tick of
-	// patience lets it have its reply from a backend that is prompt.
-	if now-c.since >= tick {
-		select {
-		case <-c.done:
+func (p *Pool) supervise(c *Conn, draining bool, now instant) {
+	// Done is acted on a tick after it is seen. By then it is known whether a
+	// drain closed it, and a client that has only half-closed, which looks the
+	// same as one that left, has had its reply from a backend that is prompt.
+	select {
+	case <-c.done:
+		if c.doneSeen && (!draining || !c.outlastsDrain) {
 			p.abort(c, ErrCancelled, closedCancelled)
 			return
-		default:
 		}
+		c.doneSeen = true
+	default:
+	}
+	if now-c.since >= tick {
 		c.wakeIfDozing()
 	}
 
