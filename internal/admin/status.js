@@ -16,13 +16,14 @@ function parse(text) {
 
 const valueOf = (samples, name) => samples.find((s) => s.name === name)?.value;
 
-// Interval is what one server did between two scrapes.
+// Interval is what one server did between two scrapes. With no earlier one, it
+// has gauges but no rates.
 class Interval {
   constructor(server, before, after) {
     const own = (scrape) => scrape.samples.filter((s) => s.labels.server_name === server);
-    this.before = own(before);
+    this.before = before && own(before);
     this.after = own(after);
-    this.seconds = (after.time - before.time) / 1000;
+    this.seconds = before && (after.time - before.time) / 1000;
   }
 
   gauge(name) {
@@ -37,6 +38,7 @@ class Interval {
   // rates returns a counter's growth per second, by the values of one label.
   rates(name, label) {
     const rates = {};
+    if (!this.seconds) return rates;
     for (const [samples, sign] of [[this.after, 1], [this.before, -1]]) {
       for (const s of samples.filter((s) => s.name === name)) {
         rates[s.labels[label]] = (rates[s.labels[label]] ?? 0) + sign * s.value;
@@ -111,14 +113,16 @@ const PANELS = [
   ratePanel("replies", "Replies by status", "http_responses_total", "class",
     { "1xx": "grey", "2xx": "green", "3xx": "teal", "4xx": "amber", "5xx": "red" }),
   ratePanel("refusals", "Refusals by reason", "http_requests_refused_total", "reason", {}),
-  ratePanel("closes", "Closes by reason", "http_connections_closed_total", "reason", {}),
+  ratePanel("closes", "Closes by reason", "http_connections_closed_total", "reason",
+    { client: "grey", max_age: "green", max_request_count: "teal" }),
 ];
 
-const PALETTE = ["red", "amber", "violet", "teal", "blue", "pink", "green", "olive", "brown", "grey"];
+const PALETTE = ["red", "amber", "violet", "blue", "teal", "pink", "green", "olive", "brown", "grey"];
 
 // colourOf hands out colours in order of first use, and a series keeps its own.
 function colourOf(panel, name) {
-  panel.colours[name] ??= PALETTE[Object.keys(panel.colours).length % PALETTE.length];
+  const used = Object.values(panel.colours);
+  panel.colours[name] ??= PALETTE.find((c) => !used.includes(c)) ?? PALETTE[used.length % PALETTE.length];
   return `var(--${panel.colours[name]})`;
 }
 
@@ -245,7 +249,7 @@ function record(scrape) {
   picker.hidden = histories.size < 2;
   const time = scrape?.time ?? performance.now();
   for (const [server, history] of histories) {
-    const interval = scrape && previous && new Interval(server, previous, scrape);
+    const interval = scrape && new Interval(server, previous, scrape);
     history.push({ time, values: interval ? Object.fromEntries(PANELS.map((p) => [p.id, p.read(interval)])) : {} });
     while (time - history[0].time > WINDOW_MS) history.shift();
   }
