@@ -5,6 +5,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"runtime"
 	"strings"
 
 	"github.com/fastserve/fastserve/internal/app"
@@ -28,7 +29,7 @@ func run() int {
 		fmt.Print(config.Help())
 		return exitOK
 	case inv.Version:
-		fmt.Println("fastserve", version())
+		fmt.Printf("fastserve %s %s %s/%s\n", version(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 		return exitOK
 	}
 
