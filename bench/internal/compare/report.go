@@ -89,8 +89,26 @@ func report(contests []contest) *harness.Report {
 		r.Targets = append(r.Targets, c.verdicts()...)
 		r.Figure.Panels = append(r.Figure.Panels, bars)
 	}
+	table.Caption = disturbance(contests)
 	r.Tables = []harness.Table{table}
 	return r
+}
+
+func disturbance(contests []contest) string {
+	var disturbed, all int
+	for _, c := range contests {
+		for _, e := range c.entrants {
+			for _, r := range e.runs {
+				if all++; r.disturbed() {
+					disturbed++
+				}
+			}
+		}
+	}
+	if disturbed == 0 {
+		return ""
+	}
+	return fmt.Sprintf("In %d of %d runs, other work on the machine took more than a fifth of a CPU.", disturbed, all)
 }
 
 func (c contest) row(e *entrant) []string {
@@ -150,7 +168,7 @@ func (c contest) samples(e *entrant) []harness.Sample {
 			Labels: map[string]string{"workload": c.name, "server": e.Name, "round": strconv.Itoa(i + 1)},
 			Values: map[string]float64{
 				"requests": float64(r.Requests), "errors": float64(r.Errors), "non_2xx": float64(r.BadStatus),
-				"seconds": r.Elapsed.Seconds(), "cpu_seconds": r.cpu.Seconds(),
+				"seconds": r.Elapsed.Seconds(), "cpu_seconds": r.cpu.Seconds(), "other_cpu_seconds": r.others.Seconds(),
 				"p50_seconds": r.P50.Seconds(), "p99_seconds": r.P99.Seconds(), "peak_rss_bytes": float64(r.peakRSS),
 			},
 		})

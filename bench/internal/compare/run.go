@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/fastserve/fastserve/bench/internal/harness"
@@ -24,10 +22,7 @@ var (
 	Proxy    = suite{workloads: proxied}.section("proxy", "fastserve --proxy against nginx with upstream keep-alive")
 )
 
-const (
-	warmUp      = 200 * time.Millisecond
-	extraRounds = 3 // the most rounds for a peer that no target depends on
-)
+const extraRounds = 3 // the most rounds for a peer that no target depends on
 
 type suite struct {
 	workloads []workload
@@ -41,13 +36,6 @@ func unpinned(workloads ...workload) []workload {
 		w.peers, w.extras, w.targets = pair, []peer.Peer{peer.NetHTTP, peer.Nginx}, nil
 	}
 	return workloads
-}
-
-// run is one measurement of one server.
-type run struct {
-	load.Result
-	cpu     time.Duration
-	peakRSS int64
 }
 
 // entrant is a server and its runs under one workload, by round.
@@ -144,13 +132,14 @@ func (s suite) hold(ctx context.Context, env *harness.Env, c contest) (err error
 			return err
 		}
 	}
+	st := stage{env: env, workload: c.workload, setup: setup, job: job}
 	if c.backend {
 		backend, err := peer.Floor.Start(ctx, env, peer.Setup{CPUs: env.ClientCPUs[:1]})
 		if err != nil {
 			return err
 		}
 		defer backend.Stop()
-		setup.Backend = backend.Addr
+		st.setup.Backend, st.backends = backend.Addr, []*proc.Process{backend}
 	}
 	order := slices.Clone(c.entrants)
 	for round := range env.Rounds * max(1, c.repeat) {
@@ -158,61 +147,15 @@ func (s suite) hold(ctx context.Context, env *harness.Env, c contest) (err error
 			if round >= e.rounds {
 				continue
 			}
-			r, err := c.measure(ctx, env, e.Peer, setup, job)
+			r, err := st.measure(ctx, e.Peer)
 			if err != nil {
 				return fmt.Errorf("%s: %w", e.Name, err)
 			}
 			e.runs = append(e.runs, r)
-			env.Progress("%-10s %d/%d %-10s %9s per CPU second, %9s per second, %d failed",
-				c.name, round+1, e.rounds, e.Name, harness.Count(perCPU.of(r)), harness.Count(perSecond.of(r)), r.Errors+r.BadStatus)
+			env.Progress("%-10s %d/%d %-10s %9s per CPU second, %9s per second, %d failed%s",
+				c.name, round+1, e.rounds, e.Name, harness.Count(perCPU.of(r)), harness.Count(perSecond.of(r)), r.Errors+r.BadStatus, r.warning())
 		}
 		slices.Reverse(order)
 	}
 	return nil
-}
-
-// measure starts a new process of the server, checks its replies, warms it up and measures it.
-func (w workload) measure(ctx context.Context, env *harness.Env, p peer.Peer, setup peer.Setup, job load.Job) (run, error) {
-	if env.Profile && p.CanProfile() {
-		setup.Profile = filepath.Join(env.Out, w.name+"-"+strings.ReplaceAll(p.Name, "/", "")+".pprof")
-	}
-	server, err := p.Start(ctx, env, setup)
-	if err != nil {
-		return run{}, err
-	}
-	defer server.Stop()
-	job.Endpoint = load.Endpoint{Addr: server.Addr, TLS: setup.Cert.Client()}
-	if err := job.Check(job.Request, job.Depth); err != nil {
-		return run{}, fmt.Errorf("wrong reply: %w", err)
-	}
-	r, err := w.drive(ctx, server, job)
-	if err == nil && setup.Profile != "" {
-		err = server.Terminate(5 * time.Second)
-		env.Progress("go tool pprof -top %s", setup.Profile)
-	}
-	return r, err
-}
-
-func (w workload) drive(ctx context.Context, server *proc.Process, job load.Job) (r run, err error) {
-	generate := w.generate
-	if generate == nil {
-		generate = load.Wrk
-	}
-	warm := job
-	warm.Duration = warmUp * time.Duration(1+job.Connections/3000) // long enough for every connection to get a reply
-	if _, err := generate(ctx, warm); err != nil {
-		return r, err
-	}
-	r.cpu, err = server.CPUDuring(func() (err error) {
-		r.Result, err = generate(ctx, job)
-		return err
-	})
-	if err != nil {
-		return r, err
-	}
-	if r.Requests <= r.BadStatus {
-		return r, fmt.Errorf("no request succeeded\n%s", server.Output())
-	}
-	r.peakRSS, err = server.PeakRSS()
-	return r, err
 }
