@@ -21,24 +21,25 @@ import (
 //	        idle ───┤                          ├─▶ receiving
 //	   receiving ───┼─▶ ready ─▶ running ──────┼─▶ ready
 //	   lingering ───┘                          ├─▶ lingering
+//	                                           ├─▶ hosting
 //	                                           └─▶ closed
 //
 // The four on the left are parked: they hold no goroutine, and input or a timeout
-// makes them ready. Only the runner of a running connection moves it on. Anyone
-// may close a connection in any state.
+// makes them ready. Only its runner moves a running connection on, and only its
+// guest a hosting one: a hijacker to lingering, HTTP/2 to idle and back. Anyone may
+// close a connection in any state.
 type state = conntable.List
 
 const (
-	running   state = conntable.Active + iota // a runner, hijacker or HTTP/2 has it
+	running   state = conntable.Active + iota // a runner has it
+	hosting                                   // a hijacker or HTTP/2 has it, as its guest
 	ready                                     // queued for a runner
 	fresh                                     // waiting for its first request
 	idle                                      // waiting for a later one
 	receiving                                 // waiting for the rest of one
 	lingering                                 // has sent its FIN, and discards input until the client's
 
-	// A turn can also end in these, which are not lists.
-	closed
-	handedOver // to a hijacker or HTTP/2, as the connection's guest
+	closed // is not a list: the slot is free
 )
 
 // A conn is what a connection holds for its whole life. It is all that an idle
@@ -52,6 +53,8 @@ type conn struct {
 	slot     conntable.Handle // stale once closed
 	ip       [16]byte
 	port     uint16
+
+	strays uint8 // runner only: turns since the last request whose input began none
 
 	// Under loop.mu.
 	events    poller.Events      // not yet acted on; Hangup stays set
@@ -114,7 +117,7 @@ func (c *conn) open() {
 	l.unlock()
 
 	if f := c.foreign(); f != nil {
-		f.watch()
+		_, _ = f.read(nil) // which arms it
 	} else if err := c.fd.Control(l.poller.Load().Watch); err != nil {
 		s.logError("cannot watch a new connection", c, err)
 		c.close(stats.Error)

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"bytes"
 	"cmp"
-	"errors"
 	"io"
 	"sync/atomic"
 	"time"
@@ -13,7 +12,6 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/internal/bridge"
-	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/stats"
 )
@@ -27,8 +25,6 @@ const (
 	// of its files go to disk.
 	formMemory = 16 << 20
 )
-
-var errOverBudget = errors.New("the server has no memory left for buffering requests")
 
 // A delivery is how a request's body reaches the handler.
 type delivery uint8
@@ -50,21 +46,20 @@ type exchange struct {
 	now      time.Duration // the latest reading of the clock
 
 	ctx     *bridge.Context
-	current atomic.Pointer[bridge.Context] // ctx, for other goroutines to cancel
+	current atomic.Pointer[bridge.Signal] // ctx's, for other goroutines to cancel
 
 	config   fasthttp.RequestConfig
 	delivery delivery
 	ticket   admission.Ticket
 	lease    *time.Timer // releases the ticket if the body is slow
-	bodySize int         // buffered in ctx
-	charged  int64       // to the server's budget
+	memory
 	handling bool
 	inUse    bool // ctx has begun a request
 }
 
 func (x *exchange) newContext() {
 	x.ctx = x.server.template.NewContext()
-	x.current.Store(x.ctx)
+	x.current.Store(x.ctx.Signal)
 }
 
 func (x *exchange) begin(number uint64) {
@@ -118,7 +113,7 @@ func (x *exchange) admit(waited time.Duration) bool {
 		x.refuse(stats.TooLate)
 	case verdict.Refused():
 		x.refuse(stats.OverLimit)
-	case verdict != admission.Exempt && x.server.budget.Overdrawn(x.settings.maxBuffered):
+	case x.server.budget.Overdrawn(x.settings.maxBuffered) && !x.settings.gate.Exempts(&x.ctx.RequestCtx):
 		x.refuse(stats.OverBudget)
 	default:
 		return true
@@ -154,34 +149,6 @@ func (x *exchange) releasePlace() {
 	x.ticket.Release(0)
 }
 
-// keep adds data to the buffered body, which is declared to have the given length
-// or a negative one. Its memory doubles as bytes arrive, whatever was declared.
-func (x *exchange) keep(data []byte, length int64) error {
-	body := x.ctx.Request.SwapBody(nil)
-	defer func() { x.ctx.Request.SwapBody(body) }()
-	if x.bodySize += len(data); x.bodySize > cap(body) {
-		size := max(x.bodySize, 2*len(body))
-		if length >= 0 {
-			size = int(min(int64(size), length))
-		}
-		body = append(make([]byte, 0, size), body...)
-	}
-	body = append(body, data...)
-	if x.bodySize > buffer.Size { // less is not worth touching a shared counter for
-		return x.charge(x.bodySize)
-	}
-	return nil
-}
-
-// charge sets the request's part of the budget.
-func (x *exchange) charge(bytes int) error {
-	if !x.server.budget.Resize(x.charged, int64(bytes), x.settings.maxBuffered) {
-		return errOverBudget
-	}
-	x.charged = int64(bytes)
-	return nil
-}
-
 // parseForm has fasthttp parse the buffered body and then the rest of it, which
 // it reads until the end.
 func (x *exchange) parseForm(rest io.Reader) error {
@@ -215,6 +182,7 @@ func (x *exchange) handle() (timedOut bool) {
 
 	reply := ctx.LastTimeoutErrorResponse()
 	if reply != nil {
+		x.server.abandon(ctx.Signal)
 		x.newContext()
 		x.begin(ctx.ConnRequestNum())
 		reply.CopyTo(&x.ctx.Response)
@@ -261,19 +229,19 @@ func (x *exchange) countReply() {
 // It may call user code, in the Close methods of user values and streams.
 func (x *exchange) end() {
 	x.releasePlace()
-	if x.charged > 0 {
-		_ = x.charge(0)
-	}
-	bodySize := x.bodySize
-	if x.bodySize = 0; !x.inUse {
+	used := x.releaseMemory()
+	if !x.inUse {
 		return
 	}
 	x.inUse = false
-	if old := x.ctx; old.Cancelled() {
+	old := x.ctx
+	if old.Cancelled() {
 		x.newContext()
 		old.Retire()
-	} else {
-		old.Reset(bodySize)
+		return
+	}
+	if old.Reset(used.bodyCap); used.head > keptHead {
+		x.newContext()
 	}
 }
 

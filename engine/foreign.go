@@ -29,12 +29,14 @@ type foreign struct {
 	secure   handshaker  // the Conn, if its listener put TLS on it
 	watchdog *time.Timer // under the turn to write
 
-	mu      sync.Mutex
-	pending bool          // under mu: a goroutine is reading
-	shaken  bool          // under mu: any handshake is over
-	bulk    bool          // under mu: the last read filled its buffer
-	in      buffer.Buffer // under mu
-	err     error         // under mu: what follows in
+	mu       sync.Mutex
+	pending  bool          // under mu: a goroutine is reading
+	watching bool          // under mu: read on past any data, to see the client leave
+	shaken   bool          // under mu: any handshake is over
+	bulk     bool          // under mu: the last read filled its buffer
+	cleared  bool          // under mu: the pending read's deadline has been withdrawn
+	in       buffer.Buffer // under mu
+	err      error         // under mu: what follows in
 }
 
 // handshaker is how fasthttp recognises TLS.
@@ -53,6 +55,7 @@ func newForeign(c *conn, nc net.Conn) *foreign {
 func (f *foreign) read(p []byte) (int, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.watching = false
 	switch err := f.err; {
 	case f.in.Len() > 0:
 		return f.in.Read(p), nil
@@ -66,37 +69,55 @@ func (f *foreign) read(p []byte) (int, error) {
 	return 0, socket.ErrWouldBlock
 }
 
-// watch arranges for an event when there is something to read.
+// watch arranges for an event when there is something to read, and one when the
+// input ends, unless a buffer's worth comes before that.
 func (f *foreign) watch() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.in.Len() == 0 && f.err == nil {
-		f.fetch()
-	}
+	f.watching = true
+	f.fetch()
 }
 
 // fetch starts a read, or the handshake before the first. The caller holds f.mu.
 func (f *foreign) fetch() {
-	switch {
-	case f.pending:
-	case !f.shaken:
-		go f.handshake()
-	case f.bulk:
-		go f.readOnce(buffer.Size)
-	default:
-		go f.readOnce(idleRead)
+	if f.pending || f.err != nil || f.in.Len() >= buffer.Size {
+		return
 	}
-	f.pending = true
+	f.pending, f.cleared = true, false
+	switch {
+	case !f.shaken:
+		go f.pump(0, f.handshake)
+	case f.bulk:
+		go f.pump(buffer.Size, f.Read)
+	default:
+		go f.pump(idleRead, f.Read)
+	}
 }
 
-func (f *foreign) readOnce(size int) {
-	p := byteslice.Get(size)
+// pump makes one blocking call, which is the listener's code and may panic.
+func (f *foreign) pump(size int, read func([]byte) (int, error)) {
+	p, n, err := byteslice.Get(size), 0, net.ErrClosed
 	defer byteslice.Put(p)
-	n, err := f.Read(p)
-	f.deliver(p[:n], n == size, err)
+	f.conn.contain(func() { n, err = read(p) })
+
+	f.mu.Lock()
+	if f.cleared && isTimeout(err) {
+		err = nil
+	}
+	f.in.Append(p[:n])
+	f.pending, f.shaken, f.bulk, f.err = false, true, n == size && n > 0, err
+	if f.watching && size > 0 {
+		f.fetch()
+	}
+	f.mu.Unlock()
+	if err != nil {
+		f.conn.post(poller.Readable | poller.Hangup)
+	} else {
+		f.conn.post(poller.Readable)
+	}
 }
 
-func (f *foreign) handshake() {
+func (f *foreign) handshake([]byte) (int, error) {
 	if limit := f.conn.loop.server.settings.Load().handshakeTimeout; limit > 0 {
 		defer time.AfterFunc(limit, func() { f.conn.close(stats.HandshakeError) }).Stop()
 	}
@@ -104,19 +125,7 @@ func (f *foreign) handshake() {
 	if plain, ok := errors.AsType[tls.RecordHeaderError](err); ok && plain.Conn != nil {
 		_, _ = plain.Conn.Write(f.conn.loop.server.cannedReply(400, plainHTTPMessage))
 	}
-	f.deliver(nil, false, err)
-}
-
-func (f *foreign) deliver(p []byte, bulk bool, err error) {
-	f.mu.Lock()
-	f.in.Append(p)
-	f.pending, f.shaken, f.bulk, f.err = false, true, bulk, err
-	f.mu.Unlock()
-	if err != nil {
-		f.conn.post(poller.Readable | poller.Hangup)
-	} else {
-		f.conn.post(poller.Readable)
-	}
+	return 0, err
 }
 
 // handshaken returns the outcome of the listener's own TLS handshake, or
@@ -144,7 +153,7 @@ func (f *foreign) clearDeadlines() {
 	_ = f.SetDeadline(time.Time{})
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if isTimeout(f.err) {
+	if f.cleared = true; isTimeout(f.err) {
 		f.err = nil
 	}
 }

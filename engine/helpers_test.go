@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"os"
 	"strconv"
 	"strings"
 	"sync"
@@ -257,13 +258,17 @@ func (c *client) expectEOF() {
 // expectSilence checks that nothing comes for a while, and the connection stays.
 func (c *client) expectSilence(d time.Duration) {
 	c.t.Helper()
+	if secure, ok := c.Conn.(*tls.Conn); ok {
+		must(c.t, secure.Handshake()) // which a timeout would ruin
+	}
 	must(c.t, c.SetReadDeadline(time.Now().Add(d)))
-	got, err := c.in.Peek(1)
-	if timeout, ok := errors.AsType[net.Error](err); !ok || !timeout.Timeout() {
+	if got, err := c.in.Peek(1); !isTimeout(err) {
 		c.t.Fatalf("got %q, %v; want silence", got, err)
 	}
 	must(c.t, c.SetReadDeadline(time.Now().Add(patience)))
 }
+
+func isTimeout(err error) bool { return errors.Is(err, os.ErrDeadlineExceeded) }
 
 // echo replies with the path and the body.
 func echo(ctx *fasthttp.RequestCtx) {

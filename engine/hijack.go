@@ -16,7 +16,7 @@ import (
 )
 
 // hijack gives the connection to a handler, on this goroutine. The connection
-// keeps its place and stays running, so no timeout or eviction touches it.
+// keeps its place, and no timeout or eviction touches it.
 func (s *session) hijack(handler fasthttp.HijackHandler) state {
 	if err := s.flush(); err != nil {
 		return s.failedWrite(err)
@@ -32,7 +32,7 @@ func (s *session) hijack(handler fasthttp.HijackHandler) state {
 	if !s.server.base.KeepHijackedConns {
 		_ = h.Close()
 	}
-	return handedOver
+	return hosting
 }
 
 // handOver takes the connection out of the engine's care. cancel is called when a
@@ -40,7 +40,7 @@ func (s *session) hijack(handler fasthttp.HijackHandler) state {
 func (s *session) handOver(cancel func()) *hijacked {
 	c := s.conn
 	s.tally.Flush()
-	_ = s.charge(0)
+	s.releaseMemory()
 	c.clearDeadlines()
 	c.status.set(isHijacked)
 	s.server.quotas.stopServing(c)
@@ -63,6 +63,7 @@ func (s *session) lend(guest func(stats.Reason), forget func()) {
 	defer c.loop.mu.Unlock()
 	c.session, c.guest = nil, guest
 	c.blockingState().forget = forget
+	c.loop.table.Touch(c.slot, hosting, s.now)
 	if c.status.has(isClosed) {
 		c.dismissGuest()
 	}

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -54,7 +55,7 @@ func (s *session) serveHTTP2() state {
 	c.loop.stats.HTTP2.Add(1)
 	s.lend(h.goAway, func() { c.loop.stats.HTTP2.Add(-1) })
 	h.server.Start(wire)
-	return handedOver
+	return hosting
 }
 
 // goAway lets the streams in flight finish and refuses new ones, which clients
@@ -70,7 +71,7 @@ func (h *http2Conn) setBusy(busy bool) {
 	c, now := h.conn, clock.Now()
 	next, report := idle, fasthttp.StateIdle
 	if busy {
-		next, report = running, fasthttp.StateActive
+		next, report = hosting, fasthttp.StateActive
 	}
 	c.loop.mu.Lock()
 	if !h.retired {
@@ -160,6 +161,7 @@ func (x *stream) receive(r *http.Request) (admitted bool, err error) {
 		return false, err
 	}
 	ctx.MarkHTTP2()
+	x.noteHead(len(x.head), len(r.Header))
 	if err := x.inspect(r.ContentLength); err != nil {
 		return false, err
 	}
@@ -194,15 +196,16 @@ func (x *stream) receive(r *http.Request) (admitted bool, err error) {
 }
 
 func (x *stream) readBody(body io.Reader, length int64) error {
-	p := byteslice.Get(buffer.Size)
-	defer byteslice.Put(p)
 	for x.delivery != asForm || x.bodySize < formMemory {
+		// The buffer follows the bytes received, for it is held while the client stalls.
+		p := byteslice.Get(min(max(freeBytes/2, x.bodySize), buffer.Size))
 		n, err := body.Read(p)
-		if n > x.config.MaxRequestBodySize-x.bodySize {
-			return http1.ErrBodyTooLarge
+		var failure error = http1.ErrBodyTooLarge
+		if n <= x.config.MaxRequestBodySize-x.bodySize {
+			failure = cmp.Or(x.keep(p[:n], length), x.charge(0))
 		}
-		if err := x.keep(p[:n], length); err != nil {
-			return err
+		if byteslice.Put(p); failure != nil {
+			return failure
 		}
 		if errors.Is(err, io.EOF) {
 			break

@@ -143,6 +143,14 @@ func (c *conn) CloseWrite() error {
 	return errors.ErrUnsupported
 }
 
+func (c *conn) resetOnClose() {
+	if f := c.foreign(); f == nil {
+		c.fd.ResetOnClose()
+	} else if tcp, ok := f.Conn.(interface{ SetLinger(int) error }); ok {
+		_ = tcp.SetLinger(0)
+	}
+}
+
 func (c *conn) setPeer(peer netip.AddrPort) {
 	c.ip, c.port = peer.Addr().As16(), peer.Port()
 	if peer.Addr().Zone() != "" {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"math"
+	"net"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -40,7 +41,8 @@ func (s *session) receive() error {
 			return err
 		}
 		s.stopTimer()
-		s.request = request{}
+		s.end()
+		s.request, s.sawInput = request{}, false
 	}
 	if s.stage < inBody {
 		if err := s.readHead(); err != nil {
@@ -58,6 +60,9 @@ func (s *session) receive() error {
 	}
 	s.stopTimer()
 	s.stage = received
+	if s.conn.status.has(isClosed) {
+		return net.ErrClosed
+	}
 	// Only a cleartext socket can put held replies ahead of a handler's own write.
 	if s.out.Len() > 0 && (s.conn.layers != nil || s.stream != nil) {
 		return s.flush()
@@ -89,7 +94,7 @@ func (s *session) readHead() error {
 }
 
 func (s *session) beginRequest() {
-	s.stage, s.dismissal = inHead, stats.None
+	s.stage, s.dismissal, s.conn.strays = inHead, stats.None, 0
 	s.began, s.progress = s.now, s.now
 	if s.life.Requests++; s.life.Requests == 1 && !s.peer.TLS {
 		s.readBy = clock.After(s.life.Opened, s.server.base.ReadTimeout)
@@ -110,6 +115,7 @@ func (s *session) acceptHead() error {
 		return err
 	}
 	s.in.Discard(head.Size)
+	s.noteHead(head.Size, head.Fields)
 	if s.isHead = req.Header.IsHead(); req.Header.ConnectionClose() {
 		s.last = stats.Client
 	}
@@ -250,16 +256,18 @@ func (s *session) read(p []byte) (int, error) {
 	return s.readSocket(p)
 }
 
-func (s *session) readSocket(p []byte) (int, error) {
-	if f := s.conn.foreign(); f != nil {
-		return f.read(p)
+func (s *session) readSocket(p []byte) (n int, err error) {
+	switch f := s.conn.foreign(); {
+	case f != nil:
+		n, err = f.read(p)
+	case s.drained:
+		err = socket.ErrWouldBlock
+	default:
+		// Whatever comes after a short read raises a new event, so no second read is
+		// needed to see EAGAIN. An end of input that came with the data raises none.
+		n, err = s.conn.fd.Read(p)
+		s.drained = n < len(p) && !s.hungUp && (err == nil || wouldBlock(err))
 	}
-	if s.drained {
-		return 0, socket.ErrWouldBlock
-	}
-	// Whatever comes after a short read raises a new event, so a second read, just
-	// to see EAGAIN, is not needed. An end of input that came with the data does not.
-	n, err := s.conn.fd.Read(p)
-	s.drained = n < len(p) && !s.hungUp && (err == nil || wouldBlock(err))
+	s.sawInput = s.sawInput || n > 0
 	return n, err
 }

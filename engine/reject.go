@@ -47,11 +47,9 @@ func (s *session) replyAndHangUp(why stats.Reason) state {
 func (s *session) crash() state {
 	if s.conn.status.has(isHijacked) {
 		s.conn.close(stats.Error)
-		return handedOver
+		return hosting
 	}
-	if s.handling && s.out.Len() > 0 {
-		s.reclaimHeld()
-	}
+	s.reclaimHeld()
 	_ = s.sealStream()
 	answerable := s.stage != between && s.stage < replying
 	s.recoverContext(s.conn, s.life.Requests)

@@ -89,6 +89,10 @@ func (s *session) sendSlowly(head, body []byte) error {
 	if len(body) > 0 {
 		defer s.server.budget.Hold(body, s.settings.maxBuffered)()
 	}
+	if len(head) > freeBytes { // a client that pipelines and does not read
+		s.server.budget.Add(int64(len(head)))
+		defer s.server.budget.Add(-int64(len(head)))
+	}
 	if s.config.WriteTimeout > 0 && !s.writeDeadline {
 		_ = c.SetWriteDeadline(time.Now().Add(s.config.WriteTimeout))
 		defer func() { _ = c.SetWriteDeadline(time.Time{}) }()
@@ -114,7 +118,7 @@ func (s *session) endRequest() {
 		s.hungUp = true // the next context has yet to hear of it
 	}
 	s.end()
-	if s.body.Done() {
+	if s.sawInput = false; s.body.Done() {
 		s.request = request{}
 	} else {
 		s.request = request{stage: discarding, body: s.body, progress: s.now, readBy: s.readBy}

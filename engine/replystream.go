@@ -38,10 +38,11 @@ func (s *session) streamReply() error {
 	if !ok {
 		w = bufio.NewWriterSize(nil, s.server.base.WriteBufferSize) // 0 is 4 KiB, as in fasthttp
 	}
-	w.Reset(replySink{c})
+	sink := &replySink{conn: c}
+	w.Reset(sink)
 	var err error
 	if s.scanner.HTTP10 && ctx.Response.IsBodyStream() && s.replyLength() < 0 {
-		err = s.writeUntilClose(w)
+		err = s.writeUntilClose(w, sink)
 	} else if err = ctx.Response.Write(w); err == nil {
 		err = w.Flush()
 	}
@@ -53,8 +54,9 @@ func (s *session) streamReply() error {
 	}
 	if err != nil {
 		s.abandonContext()
+		return sink.blame(err)
 	}
-	return err
+	return nil
 }
 
 // tellAtShutdown has Done close when a drain begins, until stop is called. A stream
@@ -83,34 +85,53 @@ func (x *exchange) abandonContext() {
 
 // writeUntilClose writes a stream of unknown length to an HTTP/1.0 client, which
 // cannot read chunks (RFC 9112, section 6.3).
-func (s *session) writeUntilClose(w *bufio.Writer) error {
+func (s *session) writeUntilClose(w *bufio.Writer, sink *replySink) error {
 	reply := &s.ctx.Response
 	reply.Header.Del(fasthttp.HeaderTransferEncoding)
 	reply.Header.Del(fasthttp.HeaderTrailer)
 	if err := errors.Join(reply.Header.Write(w), w.Flush()); err != nil || !s.ctx.SendsBody() {
 		return errors.Join(err, reply.CloseBodyStream())
 	}
-	err := reply.BodyWriteTo(replySink{s.conn})
-	if err != nil {
-		// A FIN would make the part that was sent look like the whole.
-		s.conn.fd.ResetOnClose()
-		s.conn.close(writeFailure(err))
-	}
+	whole := false
+	defer func() {
+		if !whole { // a FIN would make the part that was sent look like all of it
+			s.conn.resetOnClose()
+			s.conn.close(writeFailure(sink.err))
+		}
+	}()
+	err := reply.BodyWriteTo(sink)
+	whole = err == nil
 	return err
 }
 
 // A replySink sends whatever it is given at once.
-type replySink struct{ conn *conn }
+type replySink struct {
+	conn *conn
+	err  error // the connection's, if it has failed
+}
 
-func (k replySink) Write(p []byte) (int, error) { return k.conn.wire().Write(p) }
+func (k *replySink) Write(p []byte) (n int, err error) {
+	n, k.err = k.conn.wire().Write(p)
+	return n, k.err
+}
+
+// blame tells a failure of the reply's source, which may be a connection too, from
+// one of the client.
+func (k *replySink) blame(err error) error {
+	if k.err != nil {
+		return k.err
+	}
+	return errors.New("reading the body stream: " + err.Error())
+}
 
 // ReadFrom is how fasthttp offers a body of known length.
-func (k replySink) ReadFrom(r io.Reader) (int64, error) {
+func (k *replySink) ReadFrom(r io.Reader) (int64, error) {
 	if limited, ok := r.(*io.LimitedReader); ok && k.conn.layers == nil {
 		if file, ok := limited.R.(*os.File); ok {
 			n, err := k.conn.sendfile(file, limited.N)
 			limited.N -= n
 			if n > 0 || !errors.Is(err, syscall.EINVAL) { // else it is a pipe, or the like
+				k.err = err
 				return n, err
 			}
 		}

@@ -96,13 +96,13 @@ func (r *runner) finish(next state) (free *session) {
 		s.detach()
 		c.close(s.closing)
 	}
-	if !midRequest && next != handedOver {
+	if !midRequest && next != hosting {
 		s.clear()
 	}
 	r.session = nil
 
 	l.mu.Lock()
-	if next == handedOver {
+	if next == hosting {
 		return nil
 	}
 	slot := l.table.Get(c.slot)

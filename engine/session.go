@@ -33,6 +33,7 @@ type turn struct {
 	dismissal stats.Reason
 	closing   stats.Reason // why the connection ends, once that is decided
 	reads     int
+	sawInput  bool // bytes were read that no request has accounted for
 	hungUp    bool // a short read does not prove that the socket is drained
 	drained   bool // reading again would only find EAGAIN
 }
@@ -61,6 +62,7 @@ type request struct {
 	readBy          time.Duration // fasthttp's ReadTimeout ends
 
 	refused       bool         // it has its reply, and the handler is not called
+	holding       bool         // the connection has s.out while the handler runs
 	isHead        bool         // as it was before the handler could change it
 	last          stats.Reason // why its reply is the connection's last, if it is
 	deadlines     bool         // the connection has some that were set for it
@@ -123,33 +125,31 @@ func (s *session) callHandler() {
 	}
 	// Replies to earlier pipelined requests wait to share a write with this one's.
 	// They are left where a write by the handler, or the sweep, can send them first.
-	held := s.out.Len() > 0
-	if held {
+	if s.holding = s.out.Len() > 0; s.holding {
 		if c.held.Store(s.out); !c.loop.holding.Load() {
 			c.loop.holding.Store(true)
 		}
 	}
 	ctx := s.ctx
 	timedOut := s.handle()
-	if held {
-		s.reclaimHeld()
-	}
+	s.reclaimHeld()
 	if either, write := ctx.TakeDeadlines(); either {
 		s.deadlines, s.writeDeadline = true, write
 	}
-	if timedOut {
+	switch {
+	case timedOut && s.stream != nil:
+		s.endWith(stats.Handler) // it may read on, or have stopped anywhere
+	case timedOut:
 		s.hungUp = true // the news may have gone to the old context
-		if s.stream != nil {
-			s.endWith(stats.Handler) // it may read on, or have stopped anywhere
-		}
 	}
 }
 
 func (s *session) reclaimHeld() {
-	if s.conn.held.Swap(nil) == nil {
+	if s.holding && s.conn.held.Swap(nil) == nil {
 		s.out = new(buffer.Buffer)
 		s.conn.flushHeld() // waits for whoever took them to finish
 	}
+	s.holding = false
 }
 
 // watchClient cancels a request whose client has left already. The loop does that

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/stats"
 )
@@ -32,6 +33,30 @@ type drain struct {
 	stop  context.CancelFunc
 	force context.CancelCauseFunc
 	err   error // written before done is closed
+
+	// The latest handlers to have timed out. Nothing tells when one returns, so
+	// the oldest are forgotten.
+	abandoned [1024]atomic.Pointer[bridge.Signal]
+	timeouts  atomic.Uint32
+}
+
+// abandon sees to the Done of a handler that timed out and may still be running.
+// It closes now if the server cancels work that no client awaits, and otherwise
+// when a shutdown ends.
+func (s *Server) abandon(signal *bridge.Signal) {
+	if d := &s.drain; s.cancelOnDisconnect {
+		signal.Cancel()
+	} else {
+		d.abandoned[d.timeouts.Add(1)%uint32(len(d.abandoned))].Store(signal)
+	}
+}
+
+func (d *drain) cancelAbandoned() {
+	for i := range d.abandoned {
+		if signal := d.abandoned[i].Swap(nil); signal != nil {
+			signal.Cancel()
+		}
+	}
 }
 
 func (d *drain) init() {
@@ -77,6 +102,7 @@ func (s *Server) ShutdownWithContext(ctx context.Context) error {
 	d.once.Do(func() {
 		defer close(d.done)
 		d.err = s.shutDown()
+		d.cancelAbandoned()
 	})
 	return d.err
 }
@@ -98,6 +124,10 @@ func (s *Server) shutDown() error {
 	defer s.stopIfUnused()
 	if s.await(s.unused) {
 		return nil
+	}
+	// The caller may be about to bind the same ports.
+	for limit := clock.Now() + closeCheck; s.listening() > 0 && clock.Now() < limit; {
+		time.Sleep(drainCheck)
 	}
 	handlers := s.shards.Running()
 	if cut := s.closeAll(); cut > 0 || handlers > 0 {

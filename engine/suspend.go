@@ -12,10 +12,10 @@ import (
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
-// freeBytes is what a half-received request may hold outside the budget, so that
-// large uploads cannot crowd out ordinary requests. It is about the size of the
-// session that holds it.
-const freeBytes = 4 << 10
+// maxStrays is how often input that begins no request, such as an empty line or a
+// part of a TLS record, may restart a connection's wait. After that it counts as a
+// head, with the head's timeout. Otherwise a trickle could hold a place for ever.
+const maxStrays = 4
 
 // interrupted ends the turn of a connection that has no complete request.
 func (s *session) interrupted(err error) state {
@@ -43,6 +43,11 @@ func (s *session) interrupted(err error) state {
 
 // suspend parks the connection until its next turn.
 func (s *session) suspend(yield bool) state {
+	if s.stage == between && s.sawInput && s.in.Len() == 0 {
+		if s.conn.strays++; s.conn.strays > maxStrays {
+			s.beginRequest()
+		}
+	}
 	switch {
 	case s.stage != between:
 		if err := s.prepareToWait(); err != nil {
@@ -73,10 +78,8 @@ func (s *session) prepareToWait() error {
 	if deadline = min(deadline, s.readBy); s.now >= deadline {
 		return s.conn.opError("read", os.ErrDeadlineExceeded)
 	}
-	if held := s.in.Len() + s.bodySize; held > freeBytes || s.charged > 0 {
-		if err := s.charge(held); err != nil {
-			return err
-		}
+	if err := s.charge(s.in.Len()); err != nil {
+		return err
 	}
 	if s.stage == inBody {
 		s.awaitBody()

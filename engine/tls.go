@@ -184,5 +184,5 @@ func (s *session) serveProtocol(handler fasthttp.ServeHandler) state {
 	if err := handler(c.user()); err != nil {
 		s.server.logError("protocol handler failed", c, err)
 	}
-	return handedOver
+	return hosting
 }

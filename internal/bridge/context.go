@@ -12,9 +12,9 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-// keptBody is the largest body buffer that a context keeps for its next request.
+// KeptBody is the largest body buffer that a context keeps for its next request.
 // A larger one goes back to fasthttp's pool, which the collector empties.
-const keptBody = 64 << 10
+const KeptBody = 64 << 10
 
 // A Template holds what every context of one server shares. It is immutable.
 type Template struct {
@@ -46,24 +46,40 @@ func NewTemplate(s *fasthttp.Server) *Template {
 // ServerLine returns the Server header with its line end, or nothing.
 func (t *Template) ServerLine() []byte { return t.serverLine }
 
-// A Context is a RequestCtx that can be cancelled by itself.
-//
-// RequestCtx.Done returns a channel of the context's server, so each Context
-// has a shadow server of its own. Cancel is safe for concurrent use; the other
-// methods belong to whoever is serving the request.
-type Context struct {
-	fasthttp.RequestCtx
-
-	template  *Template
-	shadow    fasthttp.Server
+// A Signal is one context's Done channel. It is safe for concurrent use.
+type Signal struct {
 	done      chan struct{}
 	cancelled atomic.Bool
-	reader    bufio.Reader
+}
+
+// Cancel closes the channel. Its context is then spent: package context panics if
+// Err turns nil again.
+func (s *Signal) Cancel() {
+	if s.cancelled.CompareAndSwap(false, true) {
+		close(s.done)
+	}
+}
+
+// Cancelled reports whether Cancel has been called.
+func (s *Signal) Cancelled() bool { return s.cancelled.Load() }
+
+// A Context is a RequestCtx that can be cancelled by itself.
+//
+// RequestCtx.Done returns a channel of the context's server, so each Context has
+// a shadow server of its own. Apart from its Signal, it belongs to whoever is
+// serving the request.
+type Context struct {
+	fasthttp.RequestCtx
+	*Signal
+
+	template *Template
+	reader   bufio.Reader
+	shadow   fasthttp.Server
 }
 
 // NewContext returns a context that is ready for Begin.
 func (t *Template) NewContext() *Context {
-	c := &Context{template: t, done: make(chan struct{})}
+	c := &Context{template: t, Signal: &Signal{done: make(chan struct{})}}
 	c.shadow.Logger = t.logger
 	c.shadow.LazyRequestTime = t.server.LazyRequestTime
 	c.shadow.WriteBufferSize = t.server.WriteBufferSize
@@ -105,17 +121,6 @@ func (c *Context) Begin(conn *Conn, number uint64) {
 // first call, under Server.LazyRequestTime.
 func (c *Context) SetTime(t time.Time) { *ctxTime.of(&c.RequestCtx) = t }
 
-// Cancel closes the channel that Done returns. The context is then spent:
-// package context panics if Err turns nil again.
-func (c *Context) Cancel() {
-	if c.cancelled.CompareAndSwap(false, true) {
-		close(c.done)
-	}
-}
-
-// Cancelled reports whether Cancel has been called.
-func (c *Context) Cancelled() bool { return c.cancelled.Load() }
-
 // HijackHandler returns what the handler passed to Hijack, if anything, and
 // whether it asked that no reply be sent first.
 func (c *Context) HijackHandler() (h fasthttp.HijackHandler, silent bool) {
@@ -134,14 +139,14 @@ func (c *Context) TakeDeadlines() (either, write bool) {
 	return true, ctxReplyBy.of(ctx).Swap(false)
 }
 
-// Reset ends a request, so that the context can serve another. bodySize is the
-// size of the request body that was buffered in it.
-func (c *Context) Reset(bodySize int) {
+// Reset ends a request, so that the context can serve another. bodyCap is the
+// capacity of the request body that was buffered in it.
+func (c *Context) Reset(bodyCap int) {
 	ctx := &c.RequestCtx
-	if bodySize > keptBody {
+	if bodyCap > KeptBody {
 		*requestKeepBody.of(ctx) = false
 	}
-	if !ctx.Response.IsBodyStream() && cap(ctx.Response.Body()) > keptBody {
+	if !ctx.Response.IsBodyStream() && cap(ctx.Response.Body()) > KeptBody {
 		*replyKeepBody.of(ctx) = false
 	}
 	ctx.Request.KeepBodyBuffer, ctx.Response.KeepBodyBuffer = false, false

@@ -26,6 +26,9 @@ type share struct {
 // Used returns the bytes held.
 func (b *Budget) Used() int64 { return b.used.Load() }
 
+// Add changes the count by n, whatever the limit.
+func (b *Budget) Add(n int64) { b.used.Add(n) }
+
 // Overdrawn reports whether replies have taken the count past the limit.
 func (b *Budget) Overdrawn(limit int64) bool { return limit > 0 && b.used.Load() > limit }
 

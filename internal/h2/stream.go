@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"sync"
 	"time"
 )
@@ -107,6 +108,9 @@ func (s *Stream) limitRead() error {
 }
 
 func (s *Stream) opError(op string, err error) error {
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		err = os.ErrDeadlineExceeded // OpError.Timeout does not look through wrapping
+	}
 	return &net.OpError{Op: op, Net: "http2", Source: s.parent.LocalAddr(), Addr: s.parent.RemoteAddr(), Err: err}
 }
 

@@ -10,7 +10,8 @@ const Chunked = -1
 
 // A Head is what framing needs to know of a request line and its fields.
 type Head struct {
-	Size   int   // bytes up to and including the empty line
+	Size   int // bytes up to and including the empty line
+	Fields int
 	Length int64 // of the body, or Chunked
 	HTTP10 bool
 	Expect bool // there is an Expect field, whatever it says
@@ -91,6 +92,7 @@ func (s *Scanner) requestLine(line []byte) *Error {
 }
 
 func (s *Scanner) field(line []byte) *Error {
+	s.Fields++
 	name, value, err := splitField(line)
 	switch {
 	case err != nil:
