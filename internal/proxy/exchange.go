@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"errors"
 	"sync"
+	"time"
 
 	"github.com/valyala/fasthttp"
 
@@ -17,7 +18,7 @@ const bufferSize = 32 << 10
 
 var (
 	exchanges = sync.Pool{New: func() any { return new(exchange) }}
-	readers   = sync.Pool{New: func() any { return bufio.NewReaderSize(nil, bufferSize) }}
+	inboxes   = sync.Pool{New: func() any { return &inbox{reader: bufio.NewReaderSize(nil, bufferSize)} }}
 	buffers   = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 )
 
@@ -30,6 +31,12 @@ type exchange struct {
 	fields []byte       // the request's head, after its Host line
 	body   bytes.Buffer // the request's body, unless it is streamed
 	wire   []byte       // the request as sent; later, the start of the reply's body
+}
+
+// inbox is where a reply is read and parsed. It is taken only once the reply is
+// due, so that requests which are waiting share a few that stay in the CPU's cache.
+type inbox struct {
+	reader *bufio.Reader
 	reply  fasthttp.Response
 }
 
@@ -41,9 +48,9 @@ type state struct {
 
 	request request
 	conn    *upstream.Conn
-	reader  *bufio.Reader // of conn
-	upload  *upload       // nil unless the request's body is being streamed
-	cutOff  bool          // the backend stopped listening before the request's end
+	*inbox          // nil until the request has been sent
+	upload  *upload // nil unless the request's body is being streamed
+	cutOff  bool    // the backend stopped listening before the request's end
 
 	// bodyOmitted says that the reply described a body which it must not have.
 	// Some backends send it all the same, and it would pass for the next reply.
@@ -119,18 +126,20 @@ func (x *exchange) finish(replyComplete bool) {
 	if x.upload != nil && !x.upload.stop() {
 		x.cutOff = true
 	}
-	if x.conn != nil {
-		keepAlive, reusable := keepAliveOf(&x.reply.Header)
-		if reusable && replyComplete && !x.cutOff && x.reader.Buffered() == 0 {
-			x.conn.Recycle(upstream.Reuse{KeepAlive: keepAlive, Rest: x.bodyOmitted})
-		} else {
-			x.conn.Discard()
-		}
+	var keepAlive time.Duration
+	reusable := replyComplete && !x.cutOff && x.reader.Buffered() == 0
+	if reusable {
+		keepAlive, reusable = keepAliveOf(&x.reply.Header)
 	}
-	_ = x.reply.CloseBodyStream() // only returns fasthttp's decoder to its pool
-	if x.reader != nil {
+	if reusable {
+		x.conn.Recycle(upstream.Reuse{KeepAlive: keepAlive, Rest: x.bodyOmitted})
+	} else if x.conn != nil {
+		x.conn.Discard()
+	}
+	if x.inbox != nil {
+		_ = x.reply.CloseBodyStream() // only returns fasthttp's decoder to its pool
 		x.reader.Reset(nil)
-		readers.Put(x.reader)
+		inboxes.Put(x.inbox)
 	}
 	x.state = state{}
 	exchanges.Put(x)

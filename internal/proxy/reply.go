@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -21,8 +20,8 @@ var errStaleReply = errors.New("the backend closed an idle connection with a 408
 
 // readReplyHead reads up to the final reply's body, or a switch of protocols.
 func (x *exchange) readReplyHead() error {
-	if x.reader == nil {
-		x.reader = readers.Get().(*bufio.Reader)
+	if x.inbox == nil {
+		x.inbox = inboxes.Get().(*inbox)
 	}
 	x.reader.Reset(x.conn)
 	h := &x.reply.Header
@@ -68,12 +67,12 @@ func (x *exchange) relayReply() (handedOver bool, err error) {
 		return err == nil, err
 	case x.ctx.IsHead(), status == fasthttp.StatusNoContent, status == fasthttp.StatusNotModified:
 		x.bodyOmitted = length > 0 || length == chunked
-		x.copyReplyHead(false)
+		x.copyReplyHead(noBody)
 	case length >= 0 && length <= x.reader.Buffered():
 		body, _ := x.reader.Peek(length)
 		out.SetBody(body)
 		_, _ = x.reader.Discard(length)
-		x.copyReplyHead(false)
+		x.copyReplyHead(plainBody)
 	default:
 		return x.relayBody()
 	}
@@ -91,7 +90,7 @@ func (x *exchange) relayBody() (handedOver bool, err error) {
 		err = x.startStream()
 		return err == nil, err
 	case errors.Is(err, io.EOF):
-		x.copyReplyHead(false)
+		x.copyReplyHead(plainBody)
 		x.ctx.Response.SetBody(x.wire)
 		x.copyTrailers()
 		x.closeIfUploading()
@@ -126,8 +125,17 @@ func (x *exchange) closeIfUploading() {
 	}
 }
 
+// bodyKind is how a reply's body goes to the client.
+type bodyKind uint8
+
+const (
+	noBody      bodyKind = iota // it may still declare a length
+	plainBody                   // any trailers are known already
+	chunkedBody                 // trailers may follow
+)
+
 // copyReplyHead copies the status and the end-to-end fields.
-func (x *exchange) copyReplyHead(withTrailers bool) {
+func (x *exchange) copyReplyHead(kind bodyKind) {
 	h, out := &x.reply.Header, &x.ctx.Response.Header
 	out.SetStatusCode(h.StatusCode())
 	if reason := h.StatusMessage(); string(reason) != fasthttp.StatusMessage(h.StatusCode()) {
@@ -135,7 +143,25 @@ func (x *exchange) copyReplyHead(withTrailers bool) {
 	}
 	connection := parseConnection(h.PeekAll(fasthttp.HeaderConnection))
 	for name, value := range h.All() {
-		if !connection.hopByHop(name) && (withTrailers || string(name) != fasthttp.HeaderTrailer) {
+		if connection.hopByHop(name) {
+			continue
+		}
+		// Nearly every reply has the first four, which need not go the long way.
+		switch string(name) {
+		case fasthttp.HeaderDate: // the server writes its own
+		case fasthttp.HeaderContentType:
+			out.SetContentTypeBytes(value)
+		case fasthttp.HeaderServer:
+			out.SetServerBytes(value)
+		case fasthttp.HeaderContentLength:
+			if kind == noBody {
+				out.AddBytesKV(name, value) // otherwise the body sets it
+			}
+		case fasthttp.HeaderTrailer:
+			if kind == chunkedBody {
+				out.AddBytesKV(name, value)
+			}
+		default:
 			out.AddBytesKV(name, value)
 		}
 	}

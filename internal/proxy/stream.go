@@ -30,7 +30,11 @@ func (x *exchange) startStream() error {
 	} else {
 		x.conn.OutlastDrain()
 	}
-	x.copyReplyHead(h.ContentLength() == chunked)
+	if h.ContentLength() == chunked {
+		x.copyReplyHead(chunkedBody)
+	} else {
+		x.copyReplyHead(plainBody)
+	}
 	if h.StatusCode() >= fasthttp.StatusMultipleChoices {
 		x.closeIfUploading()
 	}

@@ -33,7 +33,7 @@ func (x *exchange) startTunnel() error {
 		return err
 	}
 	x.conn.IgnoreDone()
-	x.copyReplyHead(false)
+	x.copyReplyHead(noBody)
 	x.ctx.Response.Header.Set(fasthttp.HeaderConnection, "Upgrade")
 	x.ctx.Response.Header.SetBytesV(fasthttp.HeaderUpgrade, protocol)
 

@@ -92,7 +92,7 @@ func (p *Pool) dialAddress(ctx context.Context, b *backend, opts *Options, addr 
 	if err != nil {
 		return nil, err
 	}
-	socket, err := newTCPSocket(tcp)
+	socket, err := newTCPSocket(tcp, b.target.TLS)
 	c := &Conn{pool: p, backend: b, socket: socket, wire: socket, jitter: rand.Float64() / 10}
 	if err == nil && b.target.TLS {
 		secure := tls.Client(socket, &tls.Config{

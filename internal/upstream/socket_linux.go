@@ -13,8 +13,9 @@ import (
 // package net lacks. All three are for the one goroutine that reads.
 type tcpSocket struct {
 	*net.TCPConn
-	raw syscall.RawConn
-	fd  socket.FD // TCPConn's own: used only in callbacks of raw, and never closed
+	raw    syscall.RawConn
+	secure bool      // TLS reads it, so a look must leave its input in place
+	fd     socket.FD // TCPConn's own: used only in callbacks of raw, and never closed
 
 	// The callbacks are made once, and pass their values here, so that a
 	// request allocates nothing.
@@ -24,14 +25,15 @@ type tcpSocket struct {
 	moved                 int
 	err                   error
 	found                 arrival
+	scratch               [1]byte
 }
 
-func newTCPSocket(conn *net.TCPConn) (*tcpSocket, error) {
+func newTCPSocket(conn *net.TCPConn, secure bool) (*tcpSocket, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
-	s := &tcpSocket{TCPConn: conn, raw: raw}
+	s := &tcpSocket{TCPConn: conn, raw: raw, secure: secure}
 	s.receiveStep, s.sendStep, s.peekStep = s.receiveOnce, s.sendOnce, s.peekOnce
 	return s, raw.Control(func(fd uintptr) { s.fd.Init(int(fd)) })
 }
@@ -70,7 +72,8 @@ func (s *tcpSocket) sendOnce(uintptr) (done bool) {
 	return s.moved < len(s.buf)
 }
 
-// peek looks at the socket's input without taking any, or waiting.
+// peek looks at the socket's input without waiting. In cleartext it may take a
+// byte, which is cheaper: such a connection is of no more use anyway.
 func (s *tcpSocket) peek() arrival {
 	s.found = arrived
 	_ = s.raw.Control(s.peekStep)
@@ -78,6 +81,12 @@ func (s *tcpSocket) peek() arrival {
 }
 
 func (s *tcpSocket) peekOnce(fd uintptr) {
+	if !s.secure {
+		if _, err := s.fd.Read(s.scratch[:]); err == socket.ErrWouldBlock { //nolint:errorlint // never wrapped
+			s.found = nothing
+		}
+		return
+	}
 	fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
 	n, err := unix.Poll(fds, 0)
 	// A signal interrupts a poll only after it has found nothing.
