@@ -9,13 +9,15 @@ import (
 	"testing"
 )
 
+const draining = `{"status":"draining"}`
+
 func TestADrainFinishesRunningWorkWhileTheAdminEndpointStaysUp(t *testing.T) {
 	t.Parallel()
 	b := newBackend(t, "app")
 	p := start(t, "--proxy", b.url)
 	held := b.hold(p)
 	p.signal(syscall.SIGTERM)
-	eventually(t, "unreadiness", func() bool { return get(t, p.admin+"/health/ready").StatusCode == 503 })
+	eventually(t, "unreadiness", func() bool { return get(t, p.admin+"/health/ready").body == draining })
 	equal(t, get(t, p.admin+"/health/live").StatusCode, 200)
 	p.awaitMetric(`http_concurrent_requests{server_name="default"} 1`)
 	b.release()
@@ -39,7 +41,7 @@ func TestTheDrainDelayKeepsServingUntilASecondSignal(t *testing.T) {
 	t.Parallel()
 	p := start(t, "--drain-timeout", "1h")
 	p.signal(syscall.SIGTERM)
-	eventually(t, "unreadiness", func() bool { return get(t, p.url+"/health/ready").StatusCode == 503 })
+	eventually(t, "unreadiness", func() bool { return get(t, p.url+"/health/ready").body == draining })
 	equal(t, get(t, p.url+"/plaintext").body, "Hello, World!")
 	p.signal(syscall.SIGINT)
 	equal(t, p.exitCode(), 130)

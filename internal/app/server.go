@@ -56,7 +56,7 @@ func (a *App) newServer(c config.Server) (*server, error) {
 		options = append(options, engine.WithCancelOnDisconnect())
 	}
 
-	content, err := s.content(host)
+	content, err := s.content(host, &a.readiness)
 	if err != nil {
 		return nil, err
 	}
@@ -74,12 +74,15 @@ func (a *App) newServer(c config.Server) (*server, error) {
 
 // content returns the handler for all but the health paths, and sets on host
 // what that handler needs.
-func (s *server) content(host *fasthttp.Server) (fasthttp.RequestHandler, error) {
+func (s *server) content(host *fasthttp.Server, readiness *lifecycle.Readiness) (fasthttp.RequestHandler, error) {
 	c := &s.settings
 	if c.Proxies() {
 		proxy.ConfigureServer(host)
 		set := metrics.NewSet()
-		p, err := proxy.New(c.Proxy, proxy.Host{Name: c.Name, Metrics: set, Logger: s.log, Refuse: s.gate.Refuse})
+		p, err := proxy.New(c.Proxy, proxy.Host{
+			Name: c.Name, Metrics: set, Logger: s.log, Refuse: s.gate.Refuse,
+			Draining: func() bool { return readiness.Phase() == lifecycle.Draining },
+		})
 		if err != nil {
 			return nil, err
 		}
