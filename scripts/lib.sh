@@ -1,5 +1,5 @@
 # Shared by interop and install-check: a scratch directory, background servers and counted checks.
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2034
 
 repo=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
