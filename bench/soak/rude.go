@@ -19,6 +19,7 @@ var rudeness = []string{
 	"\x00\xff not HTTP\r\n\r\n",
 	"GET / HTTP/1.1\r\nHost: localhost\r\nX-Large: " + strings.Repeat("x", 16<<10) + "\r\n\r\n",
 	post + "Content-Length: 1000000\r\n\r\nthe rest never comes",
+	post + "Content-Length: 1000000\r\n\r\n" + strings.Repeat("x", 900_000), // two of these exceed the buffer budget
 	post + "Content-Length: 1000000000\r\n\r\n",
 	post + "Content-Length: 5\r\nExpect: 100-continue\r\n\r\n",
 	post + "Content-Length: 5\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n\r\n",

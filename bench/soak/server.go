@@ -16,14 +16,14 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/proc"
 )
 
-// The limits are low, so that the traffic reaches each of them all the time.
+// The limits are low, so that the traffic reaches them.
 const limits = `
-    concurrency: {max_requests: 12, max_connections: 48, target_latency: 250ms, retry_after: 1s}
+    concurrency: {max_requests: 12, max_connections: 48, target_latency: 50ms, retry_after: 1s}
     connection_lifecycle: {max_age: 2s, max_request_count: 300}
     timeout: {head: 1s, read: 1s, write: 1s, idle: 2s, handshake: 1s, shutdown: 5s}
     max_head_bytes: 8192
     max_body_bytes: 1048576
-    max_buffered_bytes: 16777216`
+    max_buffered_bytes: 1500000`
 
 const config = `httpserver:
   plain:

@@ -20,11 +20,12 @@ var Ceiling = harness.Section{
 }
 
 const (
-	descriptorLimit = 15_000 // the server's, set below the clients' so that they can outgrow it
-	crowdStep       = 2_000
-	largestCrowd    = 18_000
-	newcomers       = 200 // timed at each step
-	newcomerTimeout = 5 * time.Second
+	descriptorLimit  = 15_000 // the server's, set below the clients' so that they can outgrow it
+	crowdStep        = 2_000
+	stagesBelowLimit = descriptorLimit / crowdStep
+	largestCrowd     = 18_000
+	newcomers        = 200 // timed at each step
+	newcomerTimeout  = 5 * time.Second
 	// A server may spare connections that have only just turned idle. Real idle connections are older than that.
 	ageing = 500 * time.Millisecond
 )
@@ -50,8 +51,6 @@ type growth struct {
 }
 
 func runCeiling(ctx context.Context, env *harness.Env) (*harness.Report, error) {
-	memory := chart.Lines{Title: "Resident memory", XLabel: "idle clients", YLabel: "MiB", LogY: true}
-	latency := chart.Lines{Title: "A newcomer's connect and first reply, p50", XLabel: "idle clients", YLabel: "µs"}
 	table := harness.Table{Header: []string{"Server", "Idle clients", "Descriptors", "Resident", "Newcomer p50", "Newcomer p99"}}
 	var growths []growth
 	for _, p := range ceilingPeers {
@@ -61,25 +60,37 @@ func runCeiling(ctx context.Context, env *harness.Env) (*harness.Report, error) 
 			return nil, fmt.Errorf("%s: %w", p.Name, err)
 		}
 		growths = append(growths, g)
-		rss, wait := chart.Series{Name: p.Name}, chart.Series{Name: p.Name}
 		for i, s := range g.stages {
-			rss.Points = append(rss.Points, chart.Point{X: float64(s.clients), Y: float64(s.rss) / (1 << 20)})
-			wait.Points = append(wait.Points, chart.Point{X: float64(s.clients), Y: s.p50.Seconds() * 1e6})
-			if i == 0 || s.clients == descriptorLimit/crowdStep*crowdStep || i == len(g.stages)-1 {
+			if i == 0 || i == stagesBelowLimit-1 || i == len(g.stages)-1 {
 				table.Add(p.Name, count(int64(s.clients)), count(s.descriptors), harness.MiB(float64(s.rss)), harness.Latency(s.p50), harness.Latency(s.p99))
 			}
 		}
 		if g.unanswered > 0 {
 			table.Add(p.Name, count(int64(g.unanswered)), "–", "–", "no answer", "no answer")
-			rss.Name += " (stops answering)"
-			wait.Name = rss.Name
 		}
-		memory.Series, latency.Series = append(memory.Series, rss), append(latency.Series, wait)
 	}
-	return &harness.Report{
-		Tables: []harness.Table{table, estimateMillion(growths[0], growths[2])},
-		Figure: &chart.Figure{Title: "Idle clients against a limit of " + count(descriptorLimit) + " descriptors", Panels: []chart.Panel{memory, latency}},
-	}, nil
+	figure := &chart.Figure{Title: "Idle clients against a limit of " + count(descriptorLimit) + " descriptors", Panels: []chart.Panel{
+		plotGrowth(growths, chart.Lines{Title: "Resident memory", YLabel: "MiB", LogY: true}, func(s crowdStage) float64 { return float64(s.rss) / (1 << 20) }),
+		plotGrowth(growths, chart.Lines{Title: "Open descriptors"}, func(s crowdStage) float64 { return float64(s.descriptors) }),
+		plotGrowth(growths, chart.Lines{Title: "A newcomer's first reply, p50", YLabel: "µs"}, func(s crowdStage) float64 { return s.p50.Seconds() * 1e6 }),
+		plotGrowth(growths, chart.Lines{Title: "A newcomer's first reply, p99", YLabel: "µs"}, func(s crowdStage) float64 { return s.p99.Seconds() * 1e6 }),
+	}}
+	return &harness.Report{Tables: []harness.Table{table, estimateMillion(growths[0], growths[2])}, Figure: figure}, nil
+}
+
+func plotGrowth(growths []growth, panel chart.Lines, figure func(crowdStage) float64) chart.Lines {
+	panel.XLabel = "idle clients"
+	for i, g := range growths {
+		series := chart.Series{Name: ceilingPeers[i].Name}
+		if g.unanswered > 0 {
+			series.Name += " (stops answering)"
+		}
+		for _, s := range g.stages {
+			series.Points = append(series.Points, chart.Point{X: float64(s.clients), Y: figure(s)})
+		}
+		panel.Series = append(panel.Series, series)
+	}
+	return panel
 }
 
 func grow(ctx context.Context, env *harness.Env, p peer.Peer) (g growth, err error) {
@@ -95,7 +106,7 @@ func grow(ctx context.Context, env *harness.Env, p peer.Peer) (g growth, err err
 	defer crowd.Close()
 	for clients := crowdStep; clients <= largestCrowd; clients += crowdStep {
 		latencies, err := arrive(ctx, crowd, clients)
-		if err != nil && len(g.stages) >= 2 && ctx.Err() == nil && !errors.Is(err, syscall.EMFILE) { // EMFILE would be the clients' own
+		if err != nil && len(g.stages) >= stagesBelowLimit && ctx.Err() == nil && !errors.Is(err, syscall.EMFILE) { // EMFILE would be the clients' own
 			g.unanswered = crowd.Size() + 1
 			return g, nil
 		} else if err != nil {
@@ -134,7 +145,7 @@ func arrive(ctx context.Context, crowd *load.Crowd, clients int) ([]time.Duratio
 
 // perClient returns how much a figure grew for each client, over the stages below the descriptor limit.
 func (g growth) perClient(figure func(crowdStage) int64) float64 {
-	first, last := g.stages[0], g.stages[min(len(g.stages), descriptorLimit/crowdStep)-1]
+	first, last := g.stages[0], g.stages[stagesBelowLimit-1]
 	return float64(figure(last)-figure(first)) / float64(last.clients-first.clients)
 }
 

@@ -37,14 +37,15 @@ type transferRun struct {
 }
 
 func runTransfer(ctx context.Context, env *harness.Env) (*harness.Report, error) {
+	rounds := 2 * env.Rounds // a transfer lasts well under a second, so each is noisy
 	report := &harness.Report{}
 	table := harness.Table{Header: []string{"1 GiB", "Server", "MiB per second", "Server CPU", "Most memory added"}}
 	for _, d := range []direction{{"upload", upload}, {"download", download}} {
 		var speeds, cpus, added [2][]float64 // by peer, then by round
 		var ratios []float64
 		order := []int{0, 1}
-		for round := range env.Rounds {
-			env.Progress("transfer: %s %d/%d", d.name, round+1, env.Rounds)
+		for round := range rounds {
+			env.Progress("transfer: %s %d/%d", d.name, round+1, rounds)
 			for _, i := range order {
 				r, err := measureTransfer(ctx, env, transferPeers[i], d)
 				if err != nil {
