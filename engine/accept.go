@@ -19,7 +19,7 @@ import (
 const (
 	// closeCheck is how often a quiet listener looks whether its owner has closed
 	// it, of which epoll says nothing.
-	closeCheck = 100 * time.Millisecond
+	closeCheck = 250 * time.Millisecond
 
 	// usualBacklog is Linux's default bound on an accept queue.
 	usualBacklog = 4096

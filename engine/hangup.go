@@ -12,7 +12,8 @@ import (
 // Closing a socket that has unread input resets it, and the reset can destroy a
 // reply that the client has not read yet (RFC 9112, section 9.6). So a connection
 // that may have such input lingers: it sends its FIN and discards what comes,
-// until the client closes, has been quiet for lingerQuiet, or lingerLimit is up.
+// until the client closes, or has its reply and has been quiet for lingerQuiet, or
+// lingerLimit is up.
 const (
 	lingerQuiet = time.Second
 	lingerLimit = 30 * time.Second
@@ -100,7 +101,7 @@ func (s *session) linger() state {
 		switch _, err := s.readSocket(s.in.Spare()); {
 		case s.conn.expired(reading):
 			return closed
-		case wouldBlock(err) && s.dismissal == stats.None:
+		case wouldBlock(err) && (s.dismissal == stats.None || s.conn.fd.Sending()):
 			return lingering
 		case err != nil:
 			return closed

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -44,10 +45,13 @@ func (p printer) Write(line []byte) (int, error) {
 // logError logs what ended a request or connection. As in fasthttp, what any busy
 // server sees all day is logged only under LogAllErrors.
 func (s *Server) logError(message string, c net.Conn, err error) {
-	routine := isGone(err) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
+	op, _ := errors.AsType[*net.OpError](err)
+	alert := op != nil && strings.HasSuffix(op.Op, " error") // how crypto/tls reports one
+	routine := isGone(err) && !alert || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) ||
 		errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, http1.ErrHeadTooLarge)
 	if !routine || s.base.LogAllErrors {
-		s.log.Warn(message, "server", s.name, "remote", c.RemoteAddr(), "error", err)
+		// fasthttp's errors quote the client's input, however long.
+		s.log.Warn(message, "server", s.name, "remote", c.RemoteAddr(), "error", fmt.Sprintf("%.256s", err))
 	}
 }
 

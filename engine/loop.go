@@ -3,6 +3,7 @@ package engine
 import (
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/fastserve/fastserve/conntable"
 	"github.com/fastserve/fastserve/internal/clock"
@@ -17,10 +18,12 @@ import (
 // it. So when a handler blocks, Go's scheduler has that runner to run next, which
 // summons another in turn. Nothing has to notice the blocking.
 type loop struct {
-	server  *Server
-	stats   *stats.Shard
-	poller  atomic.Pointer[poller.Poller] // nil where there is no epoll
-	holding atomic.Bool                   // replies were held back since the last sweep
+	server *Server
+	stats  *stats.Shard
+	poller atomic.Pointer[poller.Poller] // nil where there is no epoll
+
+	holding   atomic.Bool // holdTimer is set
+	holdTimer *time.Timer // calls flushHeld
 
 	mu       sync.Mutex
 	table    conntable.Table[*conn]     // under mu
@@ -33,7 +36,10 @@ type loop struct {
 }
 
 func newLoop(s *Server, shard *stats.Shard) *loop {
-	return &loop{server: s, stats: shard, byFD: map[int32]conntable.Handle{}}
+	l := &loop{server: s, stats: shard, byFD: map[int32]conntable.Handle{}}
+	l.holdTimer = time.AfterFunc(clock.Never, l.flushHeld)
+	l.holdTimer.Stop()
+	return l
 }
 
 func (l *loop) start(p *poller.Poller) {

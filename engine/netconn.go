@@ -107,8 +107,6 @@ func (c *conn) write(p []byte) (int, error) {
 	return int(n), c.opError("write", err)
 }
 
-func (c *conn) flushHeld() { _, _ = c.Write(nil) }
-
 func (c *conn) Close() error {
 	if c.status.has(isClosed) {
 		return c.opError("close", net.ErrClosed)

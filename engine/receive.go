@@ -60,6 +60,10 @@ func (s *session) receive() error {
 	}
 	s.stopTimer()
 	s.stage = received
+	// After the hooks, which may have changed these, and before the handler can.
+	if s.isHead = s.ctx.IsHead(); s.ctx.Request.Header.ConnectionClose() {
+		s.endWith(stats.Client)
+	}
 	if s.conn.status.has(isClosed) {
 		return net.ErrClosed
 	}
@@ -96,6 +100,7 @@ func (s *session) readHead() error {
 func (s *session) beginRequest() {
 	s.stage, s.dismissal, s.conn.strays = inHead, stats.None, 0
 	s.began, s.progress = s.now, s.now
+	s.scanner.Reset()
 	if s.life.Requests++; s.life.Requests == 1 && !s.peer.TLS {
 		s.readBy = clock.After(s.life.Opened, s.server.base.ReadTimeout)
 	} else {
@@ -111,14 +116,12 @@ func (s *session) beginRequest() {
 // acceptHead parses a complete head and decides whether its body is wanted.
 func (s *session) acceptHead() error {
 	head, req := &s.scanner.Head, &s.ctx.Request
-	if err := s.ctx.ParseHead(s.in.Bytes()[:head.Size]); err != nil {
+	if err := s.ctx.TakeHead(s.in.Bytes()[:head.Size], head); err != nil {
 		return err
 	}
 	s.in.Discard(head.Size)
-	s.noteHead(head.Size, head.Fields)
-	if s.isHead = req.Header.IsHead(); req.Header.ConnectionClose() {
-		s.last = stats.Client
-	}
+	s.noteHead(head.Size, head.Count)
+	s.isHead = req.Header.IsHead()
 	if theirs := int64(req.Header.ContentLength()); theirs != head.Length && (theirs >= -1 || head.Length != 0) {
 		return errDisagreed
 	}

@@ -49,7 +49,7 @@ func (s *session) crash() state {
 		s.conn.close(stats.Error)
 		return hosting
 	}
-	s.reclaimHeld()
+	s.reclaimOutput()
 	_ = s.sealStream()
 	answerable := s.stage != between && s.stage < replying
 	s.recoverContext(s.conn, s.life.Requests)
@@ -104,10 +104,18 @@ func fasthttpError(err error) error {
 	case http1.ErrChunk:
 		return bridge.BrokenChunk(err)
 	case http1.ErrCoding:
-		return fasthttp.ErrUnsupportedTransferEncoding
+		return codingError{}
+	case http1.ErrMethod:
+		return fasthttp.ErrUnsupportedRequestMethod
 	}
 	return err
 }
+
+// codingError begins as fasthttp's does, for frameworks go by its text too.
+type codingError struct{}
+
+func (codingError) Error() string     { return `unsupported transfer-encoding: "not chunked alone"` }
+func (codingError) Is(err error) bool { return err == fasthttp.ErrUnsupportedTransferEncoding }
 
 // sayAndHangUp sends a reply in cleartext, to no request in particular.
 func (s *session) sayAndHangUp(status int, message string, why stats.Reason) state {

@@ -124,7 +124,16 @@ func (r *runner) finish(next state) (free *session) {
 
 // rescue ends the turn of a runner that is unwinding. The goroutine ends with it.
 func (r *runner) rescue(cause slog.Value) {
-	r.session.conn.logPanic(cause)
+	c := r.session.conn
+	defer func() {
+		if s := r.session; s != nil { // and so did the user code that was called to clean up
+			_ = recover()
+			s.releaseMemory()
+			s.detach()
+			c.close(stats.Error)
+		}
+	}()
+	c.logPanic(cause)
 	r.finish(r.session.crash())
 	r.loop.unlock()
 }

@@ -48,8 +48,8 @@ type Server struct {
 }
 
 // New returns a server for s's handler, hooks and settings. It serves in place of
-// s, whose own serving methods are not used, and whose fields must not change
-// from now on; only TLSConfig is read later, when a TLS listener starts.
+// s, whose fields must not change from now on; only TLSConfig is read later, when
+// a TLS listener starts. Shutting s down shuts the returned server down too.
 //
 // New fails on an invalid option, and if the release of fasthttp in the build has
 // changed a private field that a server needs. The error names the field.
@@ -83,6 +83,11 @@ func New(s *fasthttp.Server, options ...Option) (*Server, error) {
 		RequestLimit:    func() int64 { return int64(srv.settings.Load().gate.Limit()) },
 		ConnectionLimit: func() int64 { return int64(srv.settings.Load().maxConnections) },
 		Buffered:        srv.budget.Used,
+	})
+	bridge.OnShutdown(s, func() {
+		if err := srv.Shutdown(); err != nil {
+			srv.log.Warn("shutdown cut work short", "server", srv.name, "error", err)
+		}
 	})
 	return srv, nil
 }

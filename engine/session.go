@@ -19,8 +19,9 @@ type session struct {
 	turn
 	request
 
-	in  buffer.Buffer
-	out *buffer.Buffer // a pointer, so that a handler's write can take it over
+	scanner http1.Scanner // and the latest head
+	in      buffer.Buffer
+	out     *buffer.Buffer // a pointer, so that a handler's write can take it over
 }
 
 // A turn is one run of a connection, from ready until it has to wait.
@@ -52,11 +53,10 @@ const (
 
 // request is the state of the request in progress.
 type request struct {
-	stage   stage
-	scanner http1.Scanner
-	body    http1.Body
-	stream  *bodyStream // if the handler reads the body as it arrives
-	timer   *time.Timer // while parked
+	stage  stage
+	body   http1.Body
+	stream *bodyStream // if the handler reads the body as it arrives
+	timer  *time.Timer // while parked
 
 	began, progress time.Duration // the first and the latest bytes came
 	readBy          time.Duration // fasthttp's ReadTimeout ends
@@ -119,20 +119,13 @@ func (s *session) beginTurn() state {
 
 // callHandler runs the handler with the connection in order for it.
 func (s *session) callHandler() {
-	c := s.conn
 	if s.server.cancelOnDisconnect {
 		s.watchClient()
 	}
-	// Replies to earlier pipelined requests wait to share a write with this one's.
-	// They are left where a write by the handler, or the sweep, can send them first.
-	if s.holding = s.out.Len() > 0; s.holding {
-		if c.held.Store(s.out); !c.loop.holding.Load() {
-			c.loop.holding.Store(true)
-		}
-	}
+	s.lendOutput()
 	ctx := s.ctx
 	timedOut := s.handle()
-	s.reclaimHeld()
+	s.reclaimOutput()
 	if either, write := ctx.TakeDeadlines(); either {
 		s.deadlines, s.writeDeadline = true, write
 	}
@@ -142,14 +135,6 @@ func (s *session) callHandler() {
 	case timedOut:
 		s.hungUp = true // the news may have gone to the old context
 	}
-}
-
-func (s *session) reclaimHeld() {
-	if s.holding && s.conn.held.Swap(nil) == nil {
-		s.out = new(buffer.Buffer)
-		s.conn.flushHeld() // waits for whoever took them to finish
-	}
-	s.holding = false
 }
 
 // watchClient cancels a request whose client has left already. The loop does that

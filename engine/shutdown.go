@@ -18,7 +18,7 @@ const (
 	drainGrace = time.Second
 
 	// drainCheck is how often a shutdown looks whether it can go on.
-	drainCheck = 2 * time.Millisecond
+	drainCheck = 5 * time.Millisecond
 )
 
 // drain is how far a shutdown has come. Its phases follow in the order below.
@@ -122,7 +122,7 @@ func (s *Server) shutDown() error {
 
 	d.since.Store(int64(clock.Now()))
 	defer s.stopIfUnused()
-	if s.await(s.unused) {
+	if s.await(func() bool { s.sweepOnce(); return s.unused() }) {
 		return nil
 	}
 	// The caller may be about to bind the same ports.

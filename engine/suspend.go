@@ -54,6 +54,8 @@ func (s *session) suspend(yield bool) state {
 			return s.reject(err)
 		}
 	case yield:
+	case s.dismissal != stats.None && s.conn.fd.Sending(): // a slow client is still reading
+		return s.hangUp(s.dismissal, politely)
 	case s.dismissal != stats.None:
 		return s.hangUp(s.dismissal, atOnce)
 	case s.life.Requests == 0:

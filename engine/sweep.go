@@ -11,7 +11,7 @@ import (
 const (
 	// The sweep runs ten times in the shortest timeout, within these bounds.
 	fastestSweep = 10 * time.Millisecond
-	slowestSweep = 100 * time.Millisecond
+	slowestSweep = 500 * time.Millisecond
 
 	// sweepBatch bounds the connections that one sweep dismisses from a list, so
 	// that a crowd expiring together delays requests by milliseconds only.
@@ -33,19 +33,23 @@ func (s *Server) sweep(stop <-chan struct{}) {
 		case <-timer.C:
 		}
 		clock.Sync()
-		set, now := s.settings.Load(), clock.Now()
-		firstByte := min(clock.After(0, set.headTimeout), clock.After(0, s.base.ReadTimeout))
-		between := clock.After(0, set.idleTimeout)
-		period := min(max(min(firstByte, between)/10, fastestSweep), slowestSweep)
-		for _, l := range s.loops {
-			if l.expire(firstByte, between, now) {
-				period = fastestSweep
-			}
-			l.flushHeld()
-		}
+		timer.Reset(s.sweepOnce())
 		s.stopIfUnused()
-		timer.Reset(period)
 	}
+}
+
+// sweepOnce returns the time until the next sweep is due.
+func (s *Server) sweepOnce() time.Duration {
+	set, now := s.settings.Load(), clock.Now()
+	firstByte := min(clock.After(0, set.headTimeout), clock.After(0, s.base.ReadTimeout))
+	between := clock.After(0, set.idleTimeout)
+	period := min(max(min(firstByte, between)/10, fastestSweep), slowestSweep)
+	for _, l := range s.loops {
+		if l.expire(firstByte, between, now) {
+			period = fastestSweep
+		}
+	}
+	return period
 }
 
 // expire dismisses the connections that have waited too long, and reports whether
@@ -71,19 +75,4 @@ func (l *loop) expire(firstByte, between, now time.Duration) (more bool) {
 	}
 	l.expireRunners(now - cmp.Or(max(s.base.MaxIdleWorkerDuration, 0), defaultRest))
 	return more
-}
-
-// flushHeld sends the replies that are waiting to share a write with that of a
-// pipelined request whose handler has turned out to be slow.
-func (l *loop) flushHeld() {
-	if !l.holding.Swap(false) {
-		return
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for slot := range l.table.All(running) {
-		if c := slot.Value; c.held.Load() != nil {
-			go c.flushHeld()
-		}
-	}
 }

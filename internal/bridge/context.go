@@ -21,11 +21,18 @@ type Template struct {
 	server     *fasthttp.Server
 	logger     fasthttp.Logger
 	serverLine []byte
+	direct     bool          // heads may be filled in without the parser
 	places     chan struct{} // bounds the handlers that TimeoutHandler abandons
 }
 
 // NewTemplate returns the template of contexts that behave as those of s do.
 func NewTemplate(s *fasthttp.Server) *Template {
+	t := newTemplate(s)
+	t.direct = directWorks()
+	return t
+}
+
+func newTemplate(s *fasthttp.Server) *Template {
 	t := &Template{server: s, logger: s.Logger, places: make(chan struct{}, fasthttp.DefaultConcurrency)}
 	if s.Concurrency > 0 {
 		t.places = make(chan struct{}, s.Concurrency)
@@ -153,7 +160,7 @@ func (c *Context) Reset(bodyCap int) {
 	ctx.Request.Reset()
 	ctx.Response.Reset()
 	ctx.SetRemoteAddr(nil)
-	*ctxHijackSilent.of(ctx) = false
+	*ctxHijack.of(ctx), *ctxHijackSilent.of(ctx) = nil, false
 }
 
 // Retire ends the last request of a context that other goroutines may still be

@@ -27,23 +27,28 @@ type field[S, T any] uintptr
 
 func (f field[S, T]) of(s *S) *T { return (*T)(unsafe.Add(unsafe.Pointer(s), f)) }
 
-// lookUp follows a dotted path of field names through nested structs.
-func lookUp[S, T any](path string) (field[S, T], error) {
-	t, offset := reflect.TypeFor[S](), uintptr(0)
+// locate follows a dotted path of field names through nested structs.
+func locate(root reflect.Type, path string) (t reflect.Type, offset uintptr, err error) {
+	t = root
 	for name := range strings.SplitSeq(path, ".") {
 		var f reflect.StructField
 		if t.Kind() == reflect.Struct {
 			f, _ = t.FieldByName(name)
 		}
 		if len(f.Index) != 1 { // a promoted field's offset is within another struct
-			return 0, fmt.Errorf("%v has no field %s", reflect.TypeFor[S](), path)
+			return nil, 0, fmt.Errorf("%v has no field %s", root, path)
 		}
 		t, offset = f.Type, offset+f.Offset
 	}
-	if want := reflect.TypeFor[T](); t != want {
-		return 0, fmt.Errorf("field %s of %v has type %v, not %v", path, reflect.TypeFor[S](), t, want)
+	return t, offset, nil
+}
+
+func lookUp[S, T any](path string) (field[S, T], error) {
+	t, offset, err := locate(reflect.TypeFor[S](), path)
+	if want := reflect.TypeFor[T](); err == nil && t != want {
+		err = fmt.Errorf("field %s of %v has type %v, not %v", path, reflect.TypeFor[S](), t, want)
 	}
-	return field[S, T](offset), nil
+	return field[S, T](offset), err
 }
 
 var missing []error
@@ -92,6 +97,9 @@ var (
 	serverDone       = find[fasthttp.Server, atomic.Pointer[chan struct{}]]("done")
 	serverPlaces     = find[fasthttp.Server, chan struct{}]("concurrencyCh")
 	serverPlacesOnce = find[fasthttp.Server, sync.Once]("concurrencyChOnce")
+	serverMutex      = find[fasthttp.Server, sync.Mutex]("mu")
+	serverListeners  = find[fasthttp.Server, []net.Listener]("ln")
+	serverOpen       = find[fasthttp.Server, atomic.Int32]("open")
 	serverProtocols  = find[fasthttp.Server, map[string]fasthttp.ServeHandler]("nextProtos")
 
 	smallBufferCause = find[fasthttp.ErrSmallBuffer, error]("error")

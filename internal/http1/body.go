@@ -160,20 +160,18 @@ func (d *Body) beginChunk() *Error {
 func (d *Body) scanTrailer(b []byte) (int, *Error) {
 	b = b[:min(len(b), d.trailerSize)]
 	for {
-		line, ok, err := d.trailer.next(b)
-		switch {
+		switch start, end, err := d.trailer.next(b); {
 		case err != nil:
 			return 0, err
-		case !ok && len(b) < d.trailerSize:
+		case end < 0 && len(b) < d.trailerSize:
 			return 0, nil
-		case !ok:
+		case end < 0:
 			return 0, ErrHeadTooLarge
-		case len(line) == 0:
+		case end == start:
 			d.state = bodyDone
 			return d.trailer.start, nil
-		}
-		if _, _, err := splitField(line); err != nil {
-			return 0, err
+		case nameLen(b[start:end]) == 0:
+			return 0, ErrFieldName
 		}
 	}
 }

@@ -8,13 +8,74 @@ import (
 // Chunked is the Length of a body sent in chunks.
 const Chunked = -1
 
-// A Head is what framing needs to know of a request line and its fields.
+// A Head is a request line and its fields.
 type Head struct {
-	Size   int // bytes up to and including the empty line
-	Fields int
+	Size   int   // bytes up to and including the empty line
 	Length int64 // of the body, or Chunked
 	HTTP10 bool
 	Expect bool // there is an Expect field, whatever it says
+
+	Method, Target Span
+	Count          int     // of fields
+	Fields         []Field // the first maxFields of them
+}
+
+// FieldLines returns what follows the request line in the head's bytes.
+func (h *Head) FieldLines(head []byte) []byte {
+	return head[int(h.Target.end)+len(" HTTP/1.1\r\n") : h.Size]
+}
+
+// maxFields is more fields than a browser behind several proxies sends.
+const maxFields = 64
+
+// A Span is a part of a head.
+type Span struct{ start, end int32 }
+
+// In returns the part's bytes.
+func (s Span) In(head []byte) []byte { return head[s.start:s.end] }
+
+// A Field is a valid field line, without the white space around its value.
+type Field struct {
+	Name, Value Span
+	Kind        Kind
+}
+
+// A Kind tells apart the fields that framing or fasthttp treats specially.
+type Kind uint8
+
+// The kinds of field.
+const (
+	Other Kind = iota
+	Host
+	Expect
+	Trailer
+	UserAgent
+	Connection
+	ContentType
+	ContentLength
+	TransferEncoding
+)
+
+// kinds lists the special names by length, which leaves two to compare at most.
+var kinds = [...][2]struct {
+	name string
+	kind Kind
+}{
+	4: {{"host", Host}}, 6: {{"expect", Expect}}, 7: {{"trailer", Trailer}},
+	10: {{"user-agent", UserAgent}, {"connection", Connection}},
+	12: {{"content-type", ContentType}}, 14: {{"content-length", ContentLength}},
+	17: {{"transfer-encoding", TransferEncoding}},
+}
+
+func kindOf(name []byte) Kind {
+	if len(name) < len(kinds) {
+		for i := range 2 {
+			if k := &kinds[len(name)][i]; Is(name, k.name) {
+				return k.kind
+			}
+		}
+	}
+	return Other
 }
 
 // BlankPrefix returns how many bytes of b are the line ends that a client may
@@ -34,46 +95,53 @@ type Scanner struct {
 	host, length, coded, chunked, unknownCoding bool // seen so far
 }
 
+// Reset readies the scanner for another head.
+func (s *Scanner) Reset() {
+	fields := s.Fields[:0]
+	*s = Scanner{}
+	s.Fields = fields
+}
+
 // Scan reports whether b holds the whole head, of at most limit bytes. Until it
 // does, call Scan again with the same bytes and those that followed.
 //
 // Scan rewrites a minor version above 1 to 1 in place, as which it is to be
 // served (RFC 9110, section 2.5).
 func (s *Scanner) Scan(b []byte, limit int) (done bool, err *Error) {
-	b = b[:min(len(b), limit)]
-	for {
-		first := s.lines.start == 0
-		// Another protocol, such as TLS, may never send a line end to fail on.
-		if first && len(b) > 0 && !tokenBytes[b[0]] {
-			return false, ErrRequestLine
-		}
-		line, ok, err := s.lines.next(b)
-		switch {
+	b = b[:min(len(b), limit, math.MaxInt32)]
+	// Another protocol, such as TLS, may never send a line end to fail on.
+	if s.lines.start == 0 && len(b) > 0 && !tokenBytes[b[0]] {
+		return false, ErrMethod
+	}
+	for err == nil {
+		var start, end int
+		switch start, end, err = s.lines.next(b); {
 		case err != nil:
-		case !ok && len(b) < limit:
+		case end < 0 && len(b) < limit:
 			return false, nil
-		case !ok && first:
+		case end < 0 && s.lines.start == 0:
 			err = ErrURITooLong
-		case !ok:
+		case end < 0:
 			err = ErrHeadTooLarge
-		case first:
-			err = s.requestLine(line)
-		case len(line) > 0:
-			err = s.field(line)
+		case start == 0:
+			err = s.requestLine(b[:end])
+		case end > start:
+			err = s.field(b[:end], start)
 		default:
 			err = s.finish()
 			return err == nil, err
 		}
-		if err != nil {
-			return false, err
-		}
 	}
+	return false, err
 }
 
 func (s *Scanner) requestLine(line []byte) *Error {
 	const versionLen = len(" HTTP/1.1")
 	method, end := tokenLen(line), len(line)-versionLen
-	if method == 0 || end < method+2 || line[method] != ' ' {
+	if method < len(line) && line[method] != ' ' {
+		return ErrMethod
+	}
+	if end < method+2 {
 		return ErrRequestLine
 	}
 	v := line[end:]
@@ -83,6 +151,7 @@ func (s *Scanner) requestLine(line []byte) *Error {
 	switch {
 	case v[6] == '1':
 		s.HTTP10 = v[8] == '0'
+		s.Method, s.Target = Span{0, int32(method)}, Span{int32(method + 1), int32(end)}
 		v[8] = min(v[8], '1')
 		return nil
 	case string(line) == "PRI * HTTP/2.0":
@@ -91,22 +160,34 @@ func (s *Scanner) requestLine(line []byte) *Error {
 	return ErrVersion
 }
 
-func (s *Scanner) field(line []byte) *Error {
-	s.Fields++
-	name, value, err := splitField(line)
-	switch {
-	case err != nil:
-		return err
-	case is(name, "host"):
+// field takes the line that runs from start to the end of b.
+func (s *Scanner) field(b []byte, start int) *Error {
+	colon := start + nameLen(b[start:])
+	if colon == start {
+		return ErrFieldName
+	}
+	from, to := colon+1, len(b)
+	for from < to && isSpace(b[from]) {
+		from++
+	}
+	for from < to && isSpace(b[to-1]) {
+		to--
+	}
+	kind := kindOf(b[start:colon])
+	if s.Count++; s.Count <= maxFields {
+		s.Fields = append(s.Fields, Field{Span{int32(start), int32(colon)}, Span{int32(from), int32(to)}, kind})
+	}
+	switch kind {
+	case Host:
 		if s.host {
 			return ErrHost
 		}
 		s.host = true
-	case is(name, "content-length"):
-		return s.contentLength(trimSpace(value))
-	case is(name, "transfer-encoding"):
-		return s.transferEncoding(value)
-	case is(name, "expect"):
+	case ContentLength:
+		return s.contentLength(b[from:to])
+	case TransferEncoding:
+		return s.transferEncoding(b[from:to])
+	case Expect:
 		s.Expect = true
 	}
 	return nil
@@ -133,7 +214,7 @@ func (s *Scanner) transferEncoding(value []byte) *Error {
 		if coding = trimSpace(coding); s.chunked || len(coding) == 0 {
 			return ErrFraming
 		}
-		s.chunked = is(coding, "chunked")
+		s.chunked = Is(coding, "chunked")
 		s.unknownCoding = s.unknownCoding || !s.chunked
 	}
 	return nil
@@ -154,34 +235,11 @@ func (s *Scanner) finish() *Error {
 	return nil
 }
 
-// splitField cuts a field line at its colon. A folded line and a space before
-// the colon both fail here (RFC 9112, sections 5.1 and 5.2).
-func splitField(line []byte) (name, value []byte, err *Error) {
-	n := tokenLen(line)
-	if n == 0 || n == len(line) || line[n] != ':' {
-		return nil, nil, ErrFieldName
+// nameLen returns the length of a field line's name, or 0 if it has none. A folded
+// line and a space before the colon both fail here (RFC 9112, sections 5.1 and 5.2).
+func nameLen(line []byte) int {
+	if n := tokenLen(line); n < len(line) && line[n] == ':' {
+		return n
 	}
-	return line[:n], line[n+1:], nil
-}
-
-// lines walks the lines of a buffer that grows between calls.
-type lines struct {
-	start    int // of the next line
-	searched int // no line feed lies between start and here
-}
-
-func (l *lines) next(b []byte) (line []byte, ok bool, err *Error) {
-	from := min(l.searched, len(b)) // the limit may have been lowered meanwhile
-	i := bytes.IndexByte(b[from:], '\n')
-	if i < 0 {
-		l.searched = max(l.searched, len(b))
-		return nil, false, nil
-	}
-	end := from + i
-	if end == l.start || b[end-1] != '\r' {
-		return nil, false, ErrLineEnding
-	}
-	line = b[l.start : end-1]
-	l.start, l.searched = end+1, end+1
-	return line, true, nil
+	return 0
 }

@@ -1,9 +1,9 @@
 // Package http1 decides where HTTP/1.x requests begin and end (RFC 9112).
 //
 // It does no I/O and reads no clock: bytes go in and an outcome comes out, the
-// same however the bytes were split, and none is scanned twice. It interprets
-// only the fields that frame a message, and leaves the rest to fasthttp, which
-// is never shown a byte beyond the head found here.
+// same however the bytes were split, and none is scanned twice. It checks
+// the syntax of every field and interprets those that frame a message. fasthttp is
+// never shown a byte beyond the head found here.
 //
 // Wherever the RFC lets a server choose between repairing and refusing (a bare
 // LF, a folded line, a repeated length) it refuses, because a proxy in front
@@ -20,6 +20,8 @@ func (e *Error) Error() string { return e.Reason }
 
 // The ways in which a request can be unacceptable.
 var (
+	ErrMethod       = &Error{400, "malformed method"}
+	ErrControl      = &Error{400, "control character in a line"}
 	ErrRequestLine  = &Error{400, "malformed request line"}
 	ErrLineEnding   = &Error{400, "line does not end in CRLF"}
 	ErrFieldName    = &Error{400, "malformed field name"}
@@ -56,9 +58,9 @@ func tokenLen(b []byte) int {
 	return len(b)
 }
 
-// is reports whether b is the lower-case word in any case. Unlike
+// Is reports whether b is the lower-case word in any case. Unlike
 // bytes.EqualFold it is ASCII only: the Kelvin sign is not a k.
-func is(b []byte, word string) bool {
+func Is(b []byte, word string) bool {
 	if len(b) != len(word) {
 		return false
 	}

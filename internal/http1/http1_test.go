@@ -68,6 +68,7 @@ func padded(prefix, suffix string, size int) string {
 
 var accepted = []struct{ input, body, trailer string }{
 	{input: "GET / HTTP/1.1\r\nHost: h\r\n\r\n"},
+	{input: post + "A:\t\x80\xff ~\t12345678\r\n\r\n"},
 	{input: "GET / HTTP/1.0\r\n\r\n"},
 	{input: "GET / HTTP/1.7\r\nhOsT:h\r\n\r\n"},
 	{input: "OPTIONS * HTTP/1.1\r\nHost: h\r\n\r\n"},
@@ -84,14 +85,13 @@ var accepted = []struct{ input, body, trailer string }{
 }
 
 var refused = map[*Error][]string{
-	ErrRequestLine: {
-		"GET /\r\n", "GET  HTTP/1.1\r\n", " GET / HTTP/1.1\r\n", "GET / HTTP/1.1 \r\n", "GET / http/1.1\r\n",
-		"G(T / HTTP/1.1\r\n", "GET / HTTP/11\r\n", "GET\t/ HTTP/1.1\r\n", "\x16\x03\x01", "\rGET / HTTP/1.1\r\n",
-	},
-	ErrLineEnding: {"GET / HTTP/1.1\n", post + "A: b\n", post + "\n", chunked + "0\r\nA: b\n", chunked + "0\r\n\n"},
+	ErrRequestLine: {"GET\r\n", "GET /\r\n", "GET  HTTP/1.1\r\n", "GET / HTTP/1.1 \r\n", "GET / http/1.1\r\n", "GET / HTTP/11\r\n"},
+	ErrMethod:      {" GET / HTTP/1.1\r\n", "G(T / HTTP/1.1\r\n", "GET\t/ HTTP/1.1\r\n", "\x16\x03\x01"},
+	ErrControl:     {"GET /\x00", post + "A\x00", post + "A: b\rc", post + "Long-Enough: \xff\t\x7f 12345678", chunked + "0\r\nA: \x1f"},
+	ErrLineEnding:  {"GET / HTTP/1.1\n", post + "A: b\n", post + "\n", chunked + "0\r\nA: b\n", chunked + "0\r\n\n"},
 	ErrFieldName: {
 		post + "A : b\r\n", post + "A B: c\r\n", post + ": b\r\n", post + "A\r\n", post + " folded\r\n",
-		post + "A\x00: b\r\n", chunked + "0\r\nno colon\r\n",
+		chunked + "0\r\nno colon\r\n",
 	},
 	ErrHost: {"GET / HTTP/1.1\r\n\r\n", post + "Host: h\r\n"},
 	ErrLength: {

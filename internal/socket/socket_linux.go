@@ -131,6 +131,16 @@ func (fd *FD) PeerLeft() bool {
 	return left
 }
 
+// Sending reports whether the peer has yet to acknowledge data that was written.
+func (fd *FD) Sending() bool {
+	var queued int
+	_ = fd.Control(func(fd int) (err error) {
+		queued, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
+		return err
+	})
+	return queued > 1 // a FIN counts as one
+}
+
 // LocalAddr returns the socket's own address, or nil if it is closed.
 func (fd *FD) LocalAddr() (addr net.Addr) {
 	_ = fd.Control(func(fd int) error {

@@ -45,6 +45,9 @@ func (*FD) ResetOnClose() {}
 // PeerLeft is not supported.
 func (*FD) PeerLeft() bool { return false }
 
+// Sending is not supported.
+func (*FD) Sending() bool { return false }
+
 // LocalAddr is not supported.
 func (*FD) LocalAddr() net.Addr { return nil }
 
