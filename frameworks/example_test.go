@@ -1,0 +1,104 @@
+package frameworks_test
+
+import (
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+
+	"github.com/fasthttp/router"
+	fiber2 "github.com/gofiber/fiber/v2"
+	"github.com/gofiber/fiber/v3"
+	"github.com/valyala/fasthttp"
+	"github.com/valyala/fasthttp/fasthttpadaptor"
+
+	"github.com/fastserve/fastserve/engine"
+)
+
+// An existing fasthttp.Server is served as it is.
+func Example_fasthttp() {
+	r := router.New()
+	r.GET("/hello/{name}", func(ctx *fasthttp.RequestCtx) { fmt.Fprint(ctx, "Hello, ", ctx.UserValue("name")) })
+	s := &fasthttp.Server{Handler: r.Handler, MaxRequestBodySize: 1 << 20}
+
+	srv, err := engine.New(s)
+	check(err)
+	ln := listen()
+	go func() { check(srv.Serve(ln)) }() // was s.Serve(ln)
+
+	fmt.Println(fetch(ln, "/hello/fasthttp"))
+	check(srv.Shutdown()) // was s.Shutdown()
+	// Output: Hello, fasthttp
+}
+
+// A Fiber app needs its route tree built, and a hook for app.Shutdown.
+func Example_fiber() {
+	app := fiber.New()
+	app.Get("/hello/:name", func(c fiber.Ctx) error { return c.SendString("Hello, " + c.Params("name")) })
+
+	app.Handler() // builds the route tree, as app.Listen would
+	srv, err := engine.New(app.Server())
+	check(err)
+	app.Hooks().OnPreShutdown(srv.Shutdown)
+	ln := listen()
+	go func() { check(srv.Serve(ln)) }() // was app.Listener(ln)
+
+	fmt.Println(fetch(ln, "/hello/Fiber"))
+	check(app.Shutdown())
+	// Output: Hello, Fiber
+}
+
+// In Fiber v2 the hook has another name, and goes before the app's own.
+func Example_fiberV2() {
+	app := fiber2.New()
+	app.Get("/hello/:name", func(c *fiber2.Ctx) error { return c.SendString("Hello, " + c.Params("name")) })
+
+	app.Handler()
+	srv, err := engine.New(app.Server())
+	check(err)
+	app.Hooks().OnShutdown(srv.Shutdown)
+	ln := listen()
+	go func() { check(srv.Serve(ln)) }()
+
+	fmt.Println(fetch(ln, "/hello/Fiber"))
+	check(app.Shutdown())
+	// Output: Hello, Fiber
+}
+
+// A net/http handler goes through fasthttp's adaptor.
+func Example_netHTTP() {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /hello/{name}", func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, "Hello, ", r.PathValue("name")) })
+
+	srv, err := engine.New(&fasthttp.Server{Handler: fasthttpadaptor.NewFastHTTPHandler(mux)})
+	check(err)
+	ln := listen()
+	go func() { check(srv.Serve(ln)) }()
+
+	fmt.Println(fetch(ln, "/hello/Go"))
+	check(srv.Shutdown())
+	// Output: Hello, Go
+}
+
+func listen() net.Listener {
+	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	check(err)
+	return ln
+}
+
+func fetch(ln net.Listener, path string) string {
+	defer http.DefaultClient.CloseIdleConnections()
+	resp, err := http.Get("http://" + ln.Addr().String() + path)
+	check(err)
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	check(err)
+	return string(body)
+}
+
+func check(err error) {
+	if err != nil {
+		log.Fatal(err)
+	}
+}
