@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"runtime"
 	"strconv"
 	"time"
 
@@ -82,7 +83,7 @@ func (c Config) compile() (*settings, error) {
 	}
 	if c.TargetLatency > 0 {
 		start := time.Now()
-		s.governor = newGovernor(c.TargetLatency, func() time.Duration { return time.Since(start) })
+		s.governor = newGovernor(c.TargetLatency, runtime.GOMAXPROCS(0), func() time.Duration { return time.Since(start) })
 	}
 	var err error
 	if s.exempt, err = compileExemptPaths(c.ExemptPaths); err != nil {

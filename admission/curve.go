@@ -58,18 +58,22 @@ func (c *curve) octave(i int) tally {
 	return t
 }
 
-// queueAt reports whether requests that entered at this load had to queue.
-func (c *curve) queueAt(load, inFlight float64) (queue, bool) {
-	if inFlight < minQueue {
+// queueAt reports whether the sample, and others that entered at about the
+// same load, had to queue.
+func (c *curve) queueAt(s sample) (queue, bool) {
+	if s.inFlight < minQueue {
 		return queue{}, false
 	}
-	i := levelOf(load)
+	i := levelOf(s.load)
 	high, low := c.octave(i), c.octave(i-2)
+	if s.latency <= low.latency {
+		return queue{}, false // any slope is left over from an earlier overload
+	}
 	if high.count < fewSamples || !typical(high) || !typical(low) || !rises(low, high) || !apart(low, high) {
 		return queue{}, false
 	}
 	// A few requests can line up by chance. Act on so few only if the load is running away.
-	if min(low.count, high.count) < enoughSamples && inFlight < 2*high.load {
+	if min(low.count, high.count) < enoughSamples && s.inFlight < 2*high.load {
 		return queue{}, false
 	}
 	// A leap out of all proportion is a slower route or a slower dependency,

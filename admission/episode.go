@@ -1,8 +1,14 @@
 package admission
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 const (
+	// minLimit lets one request wait while another runs. Only a probe goes lower.
+	minLimit = 2
+
 	// tolerance is the latency allowed to a handler that is too slow for the
 	// target, as a multiple of its own. The excess is the queue that keeps
 	// the bottleneck busy.
@@ -56,7 +62,7 @@ func (e *episode) begin(target time.Duration, q queue, s sample) float64 {
 		unprobed: probeEvery,
 	}
 	// It may only be a burst, so it gets the whole target until it overflows.
-	return q.loaded.throughput() * e.goal(false)
+	return max(q.loaded.throughput()*e.goal(false), minLimit)
 }
 
 // goal is the mean latency to aim for. Under overload it is half the target,
@@ -77,8 +83,10 @@ func (e *episode) lenient() bool {
 // add measures a sample and reports whether the round is over.
 func (e *episode) add(s sample) bool {
 	r := &e.round
-	// A probe lets one latency pass, as the first to return are the quickest, not the typical.
-	age := (s.at - r.started).Seconds() - r.probeFrom.latency
+	length := e.goal(true)
+	// A probe lets one latency pass, as the first to return are the quickest,
+	// not the typical. The bound is for a latency that included an outage.
+	age := (s.at - r.started).Seconds() - min(r.probeFrom.latency, 8*length)
 	switch {
 	case r.probeFrom.count > 0 && (age < 0 || !s.current):
 		return false
@@ -88,7 +96,6 @@ func (e *episode) add(s sample) bool {
 		r.slow = r.slow.plus(s.tally)
 		r.freed += s.weight
 	}
-	length := e.goal(true)
 	return age >= length && r.slow.count >= enoughSamples ||
 		age >= 4*length && (r.slow.count >= fewSamples || s.quick)
 }
@@ -115,7 +122,8 @@ func (e *episode) nextLimit(limit float64, overloaded bool, s sample) float64 {
 	goal := e.goal(overloaded)
 	// Unsettled, the samples reflect a backlog from before this limit.
 	settled := max(got.load, r.inFlight) <= 1.25*limit+1
-	over := got.latency > 1.05*goal
+	// At the least limit, waiting for one other request cannot be helped.
+	over := got.latency > 1.05*goal && (limit > minLimit || got.latency > 1.1*minLimit*e.own)
 	if settled && overloaded && !over {
 		e.suspect = tally{}
 	}
@@ -124,10 +132,10 @@ func (e *episode) nextLimit(limit float64, overloaded bool, s sample) float64 {
 	e.calm = streak(e.calm, !overloaded && !over)
 
 	switch {
-	case e.calm >= calmRounds && got.latency <= tolerance*e.own, e.calm >= 10*calmRounds:
+	case e.calm >= calmRounds && got.latency <= max(tolerance*e.own, e.target/8), e.calm >= 10*calmRounds:
 		return 0
 	case e.missed >= 3, e.missed > 0 && e.suspect.count > 0,
-		settled && overloaded && e.lenient() && e.unprobed >= probeEvery:
+		settled && overloaded && (e.lenient() || limit <= minLimit) && e.unprobed >= probeEvery:
 		return e.startProbe(got)
 	}
 
@@ -137,7 +145,7 @@ func (e *episode) nextLimit(limit float64, overloaded bool, s sample) float64 {
 		throughput = min(throughput, counted)
 	}
 	if got.latency > goal {
-		return max(throughput*goal, limit/2)
+		return max(throughput*goal, limit/2, minLimit)
 	}
 	// Light traffic says nothing about capacity, so it never lowers the limit.
 	return max(limit, min(throughput*goal, 2*got.load))
@@ -145,7 +153,7 @@ func (e *episode) nextLimit(limit float64, overloaded bool, s sample) float64 {
 
 func (e *episode) startProbe(from tally) float64 {
 	e.round.probeFrom, e.unprobed, e.missed = from, 0, 0
-	return from.load / 2
+	return max(math.Floor(from.load/2), 1)
 }
 
 func (e *episode) endProbe(before, got tally) float64 {
@@ -153,10 +161,10 @@ func (e *episode) endProbe(before, got tally) float64 {
 		return 0 // half the load is no quicker, so there never was a queue
 	}
 	e.suspect, e.own = tally{}, got.latency
-	if e.lenient() && got.latency < 0.58*before.latency && got.load > minLimit {
+	if e.lenient() && got.latency < 0.58*before.latency && got.load >= minLimit {
 		return e.startProbe(got) // all that went was queue, so there may be more
 	}
-	return min(before.throughput()*e.goal(true), 2*before.load)
+	return max(min(before.throughput()*e.goal(true), 2*before.load), minLimit)
 }
 
 // streak returns the new length of a run of rounds.

@@ -21,15 +21,17 @@ type governor struct {
 	watchdog watchdog
 }
 
-func newGovernor(target time.Duration, now clock) *governor {
+func newGovernor(target time.Duration, processors int, now clock) *governor {
 	// No wait is a year long, and multiples of a longer target could overflow.
 	bounded := min(target, 365*24*time.Hour)
-	return &governor{
+	g := &governor{
 		target:   target,
 		shedder:  shedder{target: bounded, now: now},
-		limiter:  limiter{target: bounded, now: now},
+		limiter:  limiter{target: bounded, now: now, crowding: crowding{processors: float64(processors)}},
 		watchdog: watchdog{target: bounded, now: now},
 	}
+	g.limiter.shedder = &g.shedder
+	return g
 }
 
 // entry records the conditions in which a request was admitted.

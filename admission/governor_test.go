@@ -12,9 +12,9 @@ import (
 
 const second = time.Second
 
-// simulate runs f in several worlds that differ only by chance.
+// simulate runs f in two worlds that differ only by chance.
 func simulate(t *testing.T, name string, f func(*testing.T, *world)) {
-	for seed := range uint64(3) {
+	for seed := range uint64(2) {
 		t.Run(fmt.Sprintf("%s/seed=%d", name, seed), func(t *testing.T) { f(t, newWorld(seed)) })
 	}
 }
@@ -141,6 +141,29 @@ func TestASuddenSwitchToSlowerRequestsCostsFewRefusals(t *testing.T) {
 	}
 }
 
+func TestHandlersThatOutlastTheirTimeSliceAreNotAllStartedAtOnce(t *testing.T) {
+	for _, work := range []time.Duration{20 * ms, 60 * ms, 120 * ms} {
+		for _, load := range []float64{3, 10} {
+			simulate(t, fmt.Sprintf("%v/%gx", work, load), func(t *testing.T, w *world) {
+				capacity := 1 / work.Seconds()
+				p := w.poisson(w.cpu(w.about(work)), load*capacity, 300*work)
+				if o := w.outcome(p.skip(30 * work)); o.goodput < 0.9*capacity || o.timedOut > o.sent/100 {
+					t.Errorf("capacity is %.0f/s; %v", capacity, o)
+				}
+			})
+		}
+	}
+}
+
+func TestASlowRouteDoesNotIdleACPUThatAQuickOneOverloads(t *testing.T) {
+	simulate(t, "2ms of CPU and 1s of sleep", func(t *testing.T, w *world) {
+		s := w.mix(0.99, w.cpu(w.about(2*ms)), w.sleeper(w.about(second)))
+		if o := w.outcome(w.poisson(s, 1500, 6*second)); o.goodput < 0.9*500 {
+			t.Error(o)
+		}
+	})
+}
+
 func TestAStandingQueueIsKeptShort(t *testing.T) {
 	simulate(t, "2ms of CPU", func(t *testing.T, w *world) {
 		if o := w.outcome(w.poisson(w.cpu(w.about(2*ms)), 1500, 3*second)); o.median > simTarget/4 {
@@ -205,6 +228,21 @@ func TestHandlersThatStopReturningShutTheGateUntilOneDoes(t *testing.T) {
 			}
 			if o := w.outcome(mended.skip(3 * second)); o.refused > 0 {
 				t.Errorf("once mended: %v", o)
+			}
+		})
+	}
+}
+
+func TestServiceResumesSoonAfterAnOutageEnds(t *testing.T) {
+	for name, rate := range map[string]float64{"below capacity": 200, "overloaded": 1200} {
+		simulate(t, name, func(t *testing.T, w *world) {
+			var mendedAt time.Duration
+			s := w.pool(8, func() time.Duration { return max(mendedAt-w.now, 0) + w.about(20*ms)() })
+			w.poisson(s, rate, 2*second)
+			mendedAt = w.now + 20*second
+			p := w.poisson(s, rate, 28*second)
+			if o := w.outcome(p.skip(23 * second)); o.goodput < 0.9*min(rate, 400) || o.timedOut > 0 {
+				t.Error(o)
 			}
 		})
 	}

@@ -12,9 +12,6 @@ const (
 	// route from hiding a saturated one in the mean.
 	quickShare = 32
 
-	// minLimit lets one request wait while another runs.
-	minLimit = 2
-
 	// A limit outlasts a lull of idleTargets, ready for the next wave.
 	idleTargets = 8
 
@@ -29,22 +26,25 @@ const (
 // refused. That begins an episode, which steers the limit round by round and
 // lifts it when the overload is over.
 type limiter struct {
-	target time.Duration
-	now    clock
+	target  time.Duration
+	now     clock
+	shedder *shedder
 
-	limit   atomic.Int64  // 0 is none
-	round   atomic.Uint32 // changes whenever the limit is set
-	refused atomic.Bool   // the limit has been reached in this round
+	limit    atomic.Int64  // 0 is none
+	round    atomic.Uint32 // changes whenever the limit is set
+	refused  atomic.Bool   // the limit has been reached in this round
+	sawQuick atomic.Bool   // a quick handler has returned since the last sample
 
 	_ cacheLinePad
 
 	lapsesAt atomic.Int64 // when the limit lapses if nothing is in flight
 
 	// busy guards the rest. Nobody waits for it: a sample that finds it set is dropped.
-	busy    atomic.Bool
-	curve   curve
-	plateau plateau
-	episode episode
+	busy     atomic.Bool
+	curve    curve
+	plateau  plateau
+	crowding crowding
+	episode  episode
 }
 
 // sample is one handler's return.
@@ -78,16 +78,25 @@ func (l *limiter) hasRoom(inFlight int64) bool {
 	if limit := l.inForce(inFlight); limit == 0 || inFlight < limit {
 		return true
 	}
-	if !l.refused.Load() {
-		l.refused.Store(true)
-	}
+	raise(&l.refused)
 	return false
+}
+
+// raise sets a flag, and leaves its cache line alone if it is set already.
+func raise(flag *atomic.Bool) {
+	if !flag.Load() {
+		flag.Store(true)
+	}
 }
 
 // observe learns from a handler that has returned and left inFlight places taken.
 func (l *limiter) observe(t *Ticket, handlerTime time.Duration, inFlight int64) {
 	quick := handlerTime < l.target/quickShare
-	if quick && l.limit.Load() == 0 || !l.busy.CompareAndSwap(false, true) {
+	if quick && l.limit.Load() == 0 {
+		raise(&l.sawQuick)
+		return
+	}
+	if !l.busy.CompareAndSwap(false, true) {
 		return
 	}
 	defer l.busy.Store(false)
@@ -108,9 +117,11 @@ func (l *limiter) observe(t *Ticket, handlerTime time.Duration, inFlight int64) 
 	case limit == 0:
 		l.detect(s)
 	case s.current && s.load-s.weight >= float64(limit) && handlerTime <= l.target:
-		l.limit.Store(0) // a scout came back in time, so the requests ahead of it are stuck, not queued
+		// A scout came back in time, so the requests ahead of it are stuck, not queued.
+		l.curve = curve{}
+		l.set(0)
 	case !quick && l.curve.refutes(l.episode.suspect, s.load):
-		l.limit.Store(0)
+		l.set(0)
 	case l.episode.add(s):
 		l.set(l.episode.nextLimit(float64(limit), l.refused.Load(), s))
 	}
@@ -120,20 +131,22 @@ func (l *limiter) observe(t *Ticket, handlerTime time.Duration, inFlight int64) 
 func (l *limiter) detect(s sample) {
 	q, found := l.plateau.add(s)
 	if !found {
-		q, found = l.curve.queueAt(s.load, s.inFlight)
+		q, found = l.curve.queueAt(s)
+	}
+	if !found {
+		took := time.Duration(s.latency * float64(time.Second))
+		fits := took > l.target/2 && l.shedder.standingSince(s.at-took) && !l.sawQuick.Swap(false)
+		q, found = l.crowding.add(s, fits)
 	}
 	if found {
-		l.plateau = plateau{}
+		l.plateau, l.crowding.run = plateau{}, tally{}
 		l.set(l.episode.begin(l.target, q, s))
 	}
 }
 
 // set starts a round under a new limit, or under none if it is 0.
 func (l *limiter) set(limit float64) {
-	if limit != 0 {
-		limit = math.Ceil(min(max(limit, minLimit), 1<<53))
-	}
-	l.limit.Store(int64(limit))
+	l.limit.Store(int64(math.Round(min(limit, 1<<53))))
 	l.refused.Store(false)
 	l.round.Add(1)
 }

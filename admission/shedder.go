@@ -26,10 +26,15 @@ func (s *shedder) tooLate(waited time.Duration) bool {
 	}
 	burstWait := s.target - s.target/4 // the last quarter is the handler's
 	now := s.now()
-	if waited <= burstWait && int64(now) >= s.standingUntil.Load() {
+	if waited <= burstWait && !s.standingSince(now) {
 		return false
 	}
 	// An overloaded queue refills within one standingWait of being cut back.
 	s.standingUntil.Store(int64(now + 2*standingWait))
 	return true
+}
+
+// standingSince reports whether the queue has been standing at any time from t on.
+func (s *shedder) standingSince(t time.Duration) bool {
+	return int64(t) < s.standingUntil.Load()
 }

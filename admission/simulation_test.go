@@ -59,7 +59,7 @@ func (e *events) Pop() any {
 
 func newWorld(seed uint64) *world {
 	w := &world{gate: new(Gate), rand: rand.New(rand.NewPCG(seed, 0))}
-	w.gate.settings.Store(&settings{governor: newGovernor(simTarget, func() time.Duration { return w.now })})
+	w.gate.settings.Store(&settings{governor: newGovernor(simTarget, 1, func() time.Duration { return w.now })})
 	return w
 }
 
@@ -220,7 +220,6 @@ func (w *world) poolPicking(places int, work duration, pick func(n int) int) ser
 // cpu is one core. Requests wait in a queue before they reach the gate, and
 // the queue takes turns with the handlers that outlasted their time slice.
 func (w *world) cpu(work duration) service {
-	const slice = 10 * ms
 	var (
 		ready    []*request
 		runnable []func()
@@ -236,9 +235,9 @@ func (w *world) cpu(work duration) service {
 	}
 	var compute func(left time.Duration, finish func())
 	compute = func(left time.Duration, finish func()) {
-		w.after(min(left, slice), func() {
-			if left > slice {
-				runnable = append(runnable, func() { compute(left-slice, finish) })
+		w.after(min(left, timeSlice), func() {
+			if left > timeSlice {
+				runnable = append(runnable, func() { compute(left-timeSlice, finish) })
 			} else {
 				finish()
 			}
@@ -251,7 +250,7 @@ func (w *world) cpu(work duration) service {
 			ready = ready[1:]
 			if finish := w.admit(r); finish != nil {
 				if len(ready) > 0 {
-					runnable = slices.Insert(runnable, min(1, len(runnable)), takeReady)
+					runnable = append(runnable, takeReady)
 				}
 				compute(work(), finish)
 				return

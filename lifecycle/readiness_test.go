@@ -97,6 +97,8 @@ func TestProbesFollowThePhaseAndDrainingIsFinal(t *testing.T) {
 	r.Drain()
 	expectReadiness(503, `{"status":"draining"}`)
 	close(finish)
-	<-outcome
+	if err := <-outcome; err != nil {
+		t.Fatal(err)
+	}
 	expectReadiness(503, `{"status":"draining"}`)
 }
