@@ -13,7 +13,10 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/proc"
 )
 
-const warmUp = 200 * time.Millisecond
+const (
+	warmUpTime        = 200 * time.Millisecond
+	warmUpConnections = 256 // the most that the load generator opens to warm up
+)
 
 // run is one measurement of one server.
 type run struct {
@@ -59,9 +62,7 @@ func (s stage) measure(ctx context.Context, p peer.Peer) (run, error) {
 	if err := s.job.Check(s.job.Request, s.job.Depth); err != nil {
 		return run{}, fmt.Errorf("wrong reply: %w", err)
 	}
-	warm := s.job
-	warm.Duration = warmUp * time.Duration(1+s.connections/3000) // long enough for every connection to get a reply
-	if _, err := s.generate(ctx, warm); err != nil {
+	if err := s.warmUp(ctx); err != nil {
 		return run{}, err
 	}
 	r, err := s.drive(ctx, server)
@@ -70,6 +71,22 @@ func (s stage) measure(ctx context.Context, p peer.Peer) (run, error) {
 		s.env.Progress("go tool pprof -top %s", s.setup.Profile)
 	}
 	return r, err
+}
+
+// warmUp fills the server's pools for as many connections as the run will have.
+func (s stage) warmUp(ctx context.Context) error {
+	if s.connections > warmUpConnections {
+		// wrk would leave thousands of ports in TIME_WAIT, and then spend much of the run looking for free ones.
+		crowd := load.Crowd{Endpoint: s.job.Endpoint}
+		err := crowd.Grow(ctx, s.connections)
+		crowd.Close()
+		if err != nil {
+			return err
+		}
+	}
+	s.job.Connections, s.job.Duration = min(s.connections, warmUpConnections), warmUpTime
+	_, err := s.generate(ctx, s.job)
+	return err
 }
 
 func (s stage) drive(ctx context.Context, server *proc.Process) (r run, err error) {

@@ -116,7 +116,7 @@ var http1 = []workload{
 	},
 	{
 		name: "paced", title: "20,000 requests a second on 256 connections", request: load.Plaintext, connections: 256,
-		generate: load.Paced, rate: 20_000,
+		generate: load.Paced, rate: 20_000, repeat: 2, // one stall of the machine sets a run's p99
 		peers: pair, targets: []target{{"fasthttp", p99, 1}},
 	},
 }
