@@ -4,6 +4,7 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/compare"
 	"github.com/fastserve/fastserve/bench/internal/harness"
 	"github.com/fastserve/fastserve/bench/internal/scenario"
+	"github.com/fastserve/fastserve/bench/overload"
 )
 
 // sections lists everything that scripts/bench can run, in the order of docs/performance.md.
@@ -16,6 +17,7 @@ var sections = []harness.Section{
 	scenario.Idle,
 	scenario.Transfer,
 	scenario.Losses,
+	overload.Section,
 	scenario.ScaleOut,
 	scenario.Reuse,
 	scenario.Ceiling,
