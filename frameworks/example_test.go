@@ -28,11 +28,11 @@ func Example_fasthttp() {
 	go func() { check(srv.Serve(ln)) }() // was s.Serve(ln)
 
 	fmt.Println(fetch(ln, "/hello/fasthttp"))
-	check(srv.Shutdown()) // was s.Shutdown()
+	check(s.Shutdown()) // or srv.Shutdown()
 	// Output: Hello, fasthttp
 }
 
-// A Fiber app needs its route tree built, and a hook for app.Shutdown.
+// A Fiber app needs its route tree built first.
 func Example_fiber() {
 	app := fiber.New()
 	app.Get("/hello/:name", func(c fiber.Ctx) error { return c.SendString("Hello, " + c.Params("name")) })
@@ -40,7 +40,6 @@ func Example_fiber() {
 	app.Handler() // builds the route tree, as app.Listen would
 	srv, err := engine.New(app.Server())
 	check(err)
-	app.Hooks().OnPreShutdown(srv.Shutdown)
 	ln := listen()
 	go func() { check(srv.Serve(ln)) }() // was app.Listener(ln)
 
@@ -49,7 +48,7 @@ func Example_fiber() {
 	// Output: Hello, Fiber
 }
 
-// In Fiber v2 the hook has another name, and goes before the app's own.
+// Fiber v2 moves in the same way.
 func Example_fiberV2() {
 	app := fiber2.New()
 	app.Get("/hello/:name", func(c *fiber2.Ctx) error { return c.SendString("Hello, " + c.Params("name")) })
@@ -57,7 +56,6 @@ func Example_fiberV2() {
 	app.Handler()
 	srv, err := engine.New(app.Server())
 	check(err)
-	app.Hooks().OnShutdown(srv.Shutdown)
 	ln := listen()
 	go func() { check(srv.Serve(ln)) }()
 

@@ -77,12 +77,11 @@ func TestFiber2FindsNoRouteUntilHandlerIsCalled(t *testing.T) {
 	checkNeedsRouteTree(t, app.Server())
 }
 
-func TestFiber2ShutdownDrainsTheEngineThroughAHook(t *testing.T) {
+func TestFiber2ShutdownDrainsTheEngineBeforeItsHooks(t *testing.T) {
 	app, slow := fiber.New(), newSlowRoute()
 	app.Get("/", func(*fiber.Ctx) error { slow.work(); return nil })
+	app.Hooks().OnShutdown(slow.hook)
 	app.Hooks().OnListen(func(fiber.ListenData) error { t.Error("an OnListen hook ran"); return nil })
 	app.Handler()
-	s := serve(t, polled, app.Server())
-	app.Hooks().OnShutdown(s.engine.Shutdown, slow.hook)
-	slow.checkDrain(s, app.Shutdown)
+	slow.checkDrain(serve(t, polled, app.Server()), app.Shutdown)
 }

@@ -72,13 +72,11 @@ func TestFiber3FindsNoRouteUntilHandlerIsCalled(t *testing.T) {
 	checkNeedsRouteTree(t, app.Server())
 }
 
-func TestFiber3ShutdownDrainsTheEngineThroughAHook(t *testing.T) {
+func TestFiber3ShutdownDrainsTheEngineBeforeItsHooks(t *testing.T) {
 	app, slow := fiber.New(), newSlowRoute()
 	app.Get("/", func(fiber.Ctx) error { slow.work(); return nil })
 	app.Hooks().OnPostShutdown(func(error) error { return slow.hook() })
 	app.Hooks().OnListen(func(fiber.ListenData) error { t.Error("an OnListen hook ran"); return nil })
 	app.Handler()
-	s := serve(t, polled, app.Server())
-	app.Hooks().OnPreShutdown(s.engine.Shutdown)
-	slow.checkDrain(s, app.Shutdown)
+	slow.checkDrain(serve(t, polled, app.Server()), app.Shutdown)
 }

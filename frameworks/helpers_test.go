@@ -42,7 +42,6 @@ type site struct {
 	mode   mode
 	url    string
 	client *http.Client
-	engine *engine.Server // nil for the reference
 }
 
 // inEach runs test in each mode, against a new server from build.
@@ -63,17 +62,18 @@ func serve(t *testing.T, m mode, base *fasthttp.Server) site {
 	s.must(err)
 	s.url = "http://" + ln.Addr().String()
 	run, stop := base.Serve, base.ShutdownWithContext
+	var srv *engine.Server
 	if m != reference {
-		s.engine, err = engine.New(base, engine.WithHTTP2(), engine.WithH2C())
+		srv, err = engine.New(base, engine.WithHTTP2(), engine.WithH2C())
 		s.must(err)
-		run, stop = s.engine.Serve, s.engine.ShutdownWithContext
+		run, stop = srv.Serve, srv.ShutdownWithContext
 	}
 	switch m {
 	case wrapped:
 		ln = struct{ net.Listener }{ln}
 	case secure, http2:
 		s.url = "https://" + ln.Addr().String()
-		run = func(ln net.Listener) error { return s.engine.ServeTLSEmbed(ln, testcert.Cert, testcert.Key) }
+		run = func(ln net.Listener) error { return srv.ServeTLSEmbed(ln, testcert.Cert, testcert.Key) }
 	}
 	served := make(chan error, 1)
 	go func() { served <- run(ln) }()
