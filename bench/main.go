@@ -57,7 +57,7 @@ func parse(args []string) (plan, error) {
 	var p plan
 	flags := pflag.NewFlagSet("bench", pflag.ContinueOnError)
 	flags.SortFlags = false
-	flags.BoolVar(&p.Full, "full", false, "every peer, and 5 rounds of 2s unless set otherwise, as record does")
+	flags.BoolVar(&p.Full, "full", false, "every peer, and 7 rounds unless set otherwise, as record does")
 	flags.IntVar(&p.Rounds, "rounds", 3, "how often each measurement is repeated")
 	flags.DurationVar(&p.Duration, "duration", time.Second, "length of one measurement")
 	flags.StringSliceVar(&p.Workloads, "workloads", nil, "only these workloads, by the names in the tables")
@@ -81,10 +81,7 @@ func parse(args []string) (plan, error) {
 	}
 	p.Full = p.Full || p.record
 	if p.Full && !flags.Changed("rounds") {
-		p.Rounds = 5
-	}
-	if p.Full && !flags.Changed("duration") {
-		p.Duration = 2 * time.Second
+		p.Rounds = 7 // a shared machine's speed drifts, so more rounds help more than longer ones
 	}
 	switch {
 	case p.Rounds < 1 || p.Duration < 100*time.Millisecond:

@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/fastserve/fastserve/bench/internal/chart"
 	"github.com/fastserve/fastserve/bench/internal/harness"
@@ -20,7 +19,7 @@ func TestNoArgumentsMeansAQuickComparison(t *testing.T) {
 
 func TestRecordRunsEverythingInFullUnlessAFlagSaysOtherwise(t *testing.T) {
 	p, err := parse([]string{"record", "--rounds", "2"})
-	if err != nil || len(p.sections) != len(sections) || !p.Full || p.Rounds != 2 || p.Duration != 2*time.Second {
+	if err != nil || len(p.sections) != len(sections) || !p.Full || p.Rounds != 2 {
 		t.Errorf("got %+v, %v", p, err)
 	}
 }

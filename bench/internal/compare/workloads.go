@@ -134,7 +134,7 @@ var overhead = workload{
 
 var encrypted = []workload{
 	{
-		name: "tls", title: "TLS keep-alive, 256 connections", request: load.Plaintext, connections: 256, tls: true, stretch: 2,
+		name: "tls", title: "TLS keep-alive, 256 connections", request: load.Plaintext, connections: 256, tls: true, stretch: 3,
 		peers: pair, targets: []target{{"fasthttp", perCPU, 1.1}},
 	},
 	{

@@ -65,7 +65,7 @@ func runLosses(ctx context.Context, env *harness.Env) (*harness.Report, error) {
 
 func count(n int64) string { return harness.Count(float64(n)) }
 
-// loadCommand starts the fastserve command and runs the clients against it for twice the chosen duration.
+// loadCommand starts the fastserve command and runs the clients against it for four times the chosen duration.
 func loadCommand(ctx context.Context, env *harness.Env, clients load.Clients, args ...string) (load.Tally, error) {
 	server, err := env.Serve(ctx, peer.CommandPackage, args...)
 	if err != nil {
@@ -74,7 +74,7 @@ func loadCommand(ctx context.Context, env *harness.Env, clients load.Clients, ar
 	defer server.Stop()
 	clients.Addr = server.Addr
 	stop := clients.Start(ctx)
-	err = harness.Sleep(ctx, 2*env.Duration)
+	err = harness.Sleep(ctx, 4*env.Duration)
 	return stop(), err
 }
 
