@@ -36,9 +36,7 @@ type Host struct {
 	// Refuse writes the overload reply.
 	Refuse fasthttp.RequestHandler
 	// Draining reports whether the server is shutting down. It tells apart the
-	// two reasons for which a stream's Done closes. If it is nil every one is
-	// taken for a drain: a download's client is then found gone only by a failed
-	// write, and a half-close ends a tunnel at once.
+	// two reasons for which a stream's Done closes.
 	Draining func() bool
 }
 
@@ -54,16 +52,14 @@ type Proxy struct {
 	settings    atomic.Pointer[settings]
 }
 
-// New returns a Proxy that has made no connection yet. Close releases it.
+// New returns a Proxy that has made no connection yet. Every field of host is
+// required. Close releases it.
 func New(c Config, host Host) (*Proxy, error) {
 	s, err := c.compile()
 	if err != nil {
 		return nil, err
 	}
 	p := &Proxy{log: ratelog.New(host.Logger), refuse: host.Refuse, draining: host.Draining}
-	if p.draining == nil {
-		p.draining = func() bool { return true }
-	}
 	p.pool = upstream.New(s.poolOptions(), upstream.Host{Name: host.Name, Metrics: host.Metrics, Logger: p.log, Draining: p.draining})
 	p.settings.Store(s)
 	return p, nil

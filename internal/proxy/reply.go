@@ -65,7 +65,7 @@ func (x *exchange) relayReply() (handedOver bool, err error) {
 	case status == fasthttp.StatusSwitchingProtocols:
 		err = x.startTunnel()
 		return err == nil, err
-	case x.ctx.IsHead(), status == fasthttp.StatusNoContent, status == fasthttp.StatusNotModified:
+	case x.request.isHead, status == fasthttp.StatusNoContent, status == fasthttp.StatusNotModified:
 		x.bodyOmitted = length > 0 || length == chunked
 		x.copyReplyHead(noBody)
 	case length >= 0 && length <= x.reader.Buffered():

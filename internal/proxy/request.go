@@ -18,6 +18,7 @@ type request struct {
 	length int       // of the body, or chunked
 	stream io.Reader // the body, if it is too large to hold
 
+	isHead      bool
 	replayable  bool
 	upgrade     []byte // the protocols offered, if the client may switch to one
 	wantsEvents bool
@@ -39,6 +40,7 @@ func (x *exchange) prepareRequest() error {
 	if err := x.prepareBody(); err != nil {
 		return err
 	}
+	r.isHead = h.IsHead()
 	r.replayable = r.stream == nil && idempotent(h.Method())
 	x.fields = x.appendFields(x.fields[:0])
 	return nil

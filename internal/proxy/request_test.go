@@ -229,6 +229,12 @@ func TestABackendMayAnswerBeforeTheUploadEnds(t *testing.T) {
 		go c.send(post(strings.Repeat("x", 32<<20)))
 		c.expect(403, "no")
 	})
+	t.Run("and then reset the connection", func(t *testing.T) {
+		b := startScript(t, func(p *peer) { p.head(); p.send(refusal) })
+		c := startProxy(t, b.url).dial()
+		go c.send(post(strings.Repeat("x", 32<<20)))
+		c.expect(403, "no")
+	})
 }
 
 func TestBothBodiesStreamAtOnce(t *testing.T) {
