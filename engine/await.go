@@ -8,6 +8,7 @@ import (
 
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/poller"
+	"github.com/fastserve/fastserve/internal/socket"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -141,7 +142,7 @@ func (c *conn) keepWriting(total int64, step func(done int64) (int, error)) (don
 		if done += int64(n); err == nil {
 			stalled = 0
 			continue
-		} else if !wouldBlock(err) {
+		} else if !socket.WouldBlock(err) {
 			return done, err
 		}
 		if c.status.set(watchingWrites) {

@@ -10,6 +10,7 @@ import (
 	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/socket"
 )
 
 // A bodyStream gives a handler the request's body as it arrives.
@@ -112,7 +113,7 @@ func (b *bodyStream) receive(p []byte) (int, error) {
 			return n, nil
 		case err == io.EOF: //nolint:errorlint // readers return it bare
 			return 0, io.ErrUnexpectedEOF
-		case !wouldBlock(err):
+		case !socket.WouldBlock(err):
 			return 0, c.opError("read", err)
 		case clock.Now() >= stallsAt:
 			return 0, c.opError("read", os.ErrDeadlineExceeded)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/poller"
+	"github.com/fastserve/fastserve/internal/socket"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -95,13 +96,12 @@ func (c *conn) beginLinger(why stats.Reason, how manner) bool {
 // linger is the turn of a lingering connection.
 func (s *session) linger() state {
 	_ = s.sealStream()
-	defer s.in.Release()
+	s.in.Reset()
 	for range turnReads {
-		s.in.Release()
 		switch _, err := s.readSocket(s.in.Spare()); {
 		case s.conn.expired(reading):
 			return closed
-		case wouldBlock(err) && (s.dismissal == stats.None || s.conn.fd.Sending()):
+		case socket.WouldBlock(err) && (s.dismissal == stats.None || s.conn.fd.Sending()):
 			return lingering
 		case err != nil:
 			return closed

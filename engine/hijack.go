@@ -41,6 +41,7 @@ func (s *session) handOver(cancel func()) *hijacked {
 	c := s.conn
 	s.tally.Flush()
 	s.releaseMemory()
+	s.trim()
 	c.clearDeadlines()
 	c.status.set(isHijacked)
 	s.server.quotas.stopServing(c)

@@ -38,6 +38,8 @@ func (s *session) serveHTTP2() state {
 	c, early := s.conn, s.in
 	s.in = buffer.Buffer{}
 	s.clear()
+	s.trim()
+	early.Shrink()
 	wire := c.wire()
 	if early.Len() > 0 {
 		wire = &prefixed{Conn: wire, mu: new(sync.Mutex), early: &early}

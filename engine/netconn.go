@@ -75,7 +75,7 @@ func (c *conn) Read(p []byte) (int, error) {
 			return 0, c.opError("read", os.ErrDeadlineExceeded)
 		}
 		n, err := c.tryRead(p)
-		if !wouldBlock(err) {
+		if !socket.WouldBlock(err) {
 			return n, c.opError("read", err)
 		}
 		if err := c.await(reading, clock.Never); err != nil {
@@ -209,9 +209,6 @@ func (c *conn) opError(op string, err error) error {
 	}
 	return &net.OpError{Op: op, Net: c.LocalAddr().Network(), Source: c.LocalAddr(), Addr: c.RemoteAddr(), Err: err}
 }
-
-// wouldBlock compares directly because it ends every turn, and nothing wraps it.
-func wouldBlock(err error) bool { return err == socket.ErrWouldBlock } //nolint:errorlint // see above
 
 func isTimeout(err error) bool {
 	netErr, ok := errors.AsType[interface {

@@ -269,7 +269,7 @@ func (s *session) readSocket(p []byte) (n int, err error) {
 		// Whatever comes after a short read raises a new event, so no second read is
 		// needed to see EAGAIN. An end of input that came with the data raises none.
 		n, err = s.conn.fd.Read(p)
-		s.drained = n < len(p) && !s.hungUp && (err == nil || wouldBlock(err))
+		s.drained = n < len(p) && !s.hungUp && (err == nil || socket.WouldBlock(err))
 	}
 	s.sawInput = s.sawInput || n > 0
 	return n, err

@@ -7,6 +7,7 @@ import (
 
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/socket"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -72,26 +73,28 @@ func (s *session) flush() error {
 // that the connection is hung up straight after.
 func (s *session) send(body []byte, last bool) error {
 	s.tally.Flush() // before the client can have the reply, and ask for the metrics
-	defer s.out.Release()
 	head := s.out.Bytes()
+	s.out.Reset()
+	held := len(head)
 	if s.conn.layers == nil && !s.writeDeadline {
 		n, err := s.conn.fd.Write(head, body, last)
-		if n == len(head)+len(body) || err != nil && !wouldBlock(err) {
+		if n == len(head)+len(body) || err != nil && !socket.WouldBlock(err) {
 			return err
 		}
 		head, body = head[min(n, len(head)):], body[max(n-len(head), 0):]
 	}
-	return s.sendSlowly(head, body)
+	return s.sendSlowly(head, body, held)
 }
 
-func (s *session) sendSlowly(head, body []byte) error {
+// sendSlowly may block. held is the size of the output that head is the rest of.
+func (s *session) sendSlowly(head, body []byte, held int) error {
 	c := s.conn
+	if held > freeBytes { // as for a client that pipelines and does not read
+		s.server.budget.Add(int64(held))
+		defer s.server.budget.Add(-int64(held))
+	}
 	if len(body) > 0 {
 		defer s.server.budget.Hold(body, s.settings.maxBuffered)()
-	}
-	if len(head) > freeBytes { // a client that pipelines and does not read
-		s.server.budget.Add(int64(len(head)))
-		defer s.server.budget.Add(-int64(len(head)))
 	}
 	if s.config.WriteTimeout > 0 && !s.writeDeadline {
 		_ = c.SetWriteDeadline(time.Now().Add(s.config.WriteTimeout))
@@ -123,7 +126,9 @@ func (s *session) endRequest() {
 	} else {
 		s.request = request{stage: discarding, body: s.body, progress: s.now, readBy: s.readBy}
 	}
-	c.report(fasthttp.StateIdle)
+	if s.server.base.ConnState != nil {
+		c.report(fasthttp.StateIdle)
+	}
 }
 
 func (c *conn) clearDeadlines() {

@@ -27,6 +27,7 @@ func (s *session) streamReply() error {
 		return err
 	}
 	s.tally.Flush()
+	s.trim()
 	c, ctx := s.conn, s.ctx
 	if s.config.WriteTimeout > 0 && !s.writeDeadline {
 		s.deadlines = true

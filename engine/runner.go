@@ -83,6 +83,7 @@ func (r *runner) take(free *session) {
 	}
 	l.unlockAndSummon(spare)
 	if free != nil {
+		free.trim()
 		l.server.sessions.Put(free)
 	}
 }

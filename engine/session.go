@@ -122,6 +122,9 @@ func (s *session) callHandler() {
 	if s.server.cancelOnDisconnect {
 		s.watchClient()
 	}
+	if s.tally.Shard.Running.Load() > 0 { // another handler is blocked, so this one may be
+		s.trim()
+	}
 	s.lendOutput()
 	ctx := s.ctx
 	timedOut := s.handle()
@@ -174,6 +177,15 @@ func (s *session) clear() {
 		s.request = request{}
 	}
 	s.tally.Flush()
-	s.in.Release()
-	s.out.Release()
+	s.in.Reset()
+	s.out.Reset()
+}
+
+// trim gives back the buffers that are empty. A session keeps them from one quick
+// turn to the next, but not through a wait.
+func (s *session) trim() {
+	s.out.Trim()
+	if s.stream == nil {
+		s.in.Trim()
+	}
 }

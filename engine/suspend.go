@@ -9,6 +9,7 @@ import (
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/http1"
 	"github.com/fastserve/fastserve/internal/poller"
+	"github.com/fastserve/fastserve/internal/socket"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -19,7 +20,7 @@ const maxStrays = 4
 
 // interrupted ends the turn of a connection that has no complete request.
 func (s *session) interrupted(err error) state {
-	waiting := wouldBlock(err) || err == errYield //nolint:errorlint // never wrapped
+	waiting := socket.WouldBlock(err) || err == errYield //nolint:errorlint // never wrapped
 	if !waiting && isGone(err) {
 		s.server.logError("connection lost", s.conn, err)
 		return s.drop(stats.Client)
@@ -30,7 +31,7 @@ func (s *session) interrupted(err error) state {
 	}
 	switch {
 	case waiting:
-		return s.suspend(!wouldBlock(err))
+		return s.suspend(!socket.WouldBlock(err))
 	case errors.Is(err, http1.ErrPreface) && s.server.h2c && s.life.Requests == 1 && !s.peer.TLS:
 		return s.serveHTTP2()
 	case s.stage == between:
@@ -68,6 +69,7 @@ func (s *session) suspend(yield bool) state {
 		return ready
 	}
 	s.in.Shrink()
+	s.out.Trim()
 	return receiving
 }
 

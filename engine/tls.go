@@ -12,6 +12,7 @@ import (
 
 	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/socket"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -125,7 +126,7 @@ func (s *session) handshake() state {
 		err = l.foreign.handshaken()
 	}
 	switch {
-	case wouldBlock(err):
+	case socket.WouldBlock(err):
 		return s.suspend(false)
 	case errors.Is(err, errPlainHTTP):
 		c.loop.stats.ProtocolError(fasthttp.StatusBadRequest)
@@ -158,7 +159,7 @@ func (s *session) shakeHands() error {
 	c, first := s.conn, s.in.Spare()[:1]
 	_, err := s.readSocket(first)
 	isTLS := first[0] == handshakeRecord
-	if s.in.Release(); err != nil {
+	if s.trim(); err != nil {
 		return err
 	} else if !isTLS {
 		return errPlainHTTP

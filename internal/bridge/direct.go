@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
+	"slices"
 	"sync"
 
 	"github.com/valyala/fasthttp"
@@ -131,7 +132,21 @@ func (c *Context) TakeHead(b []byte, head *http1.Head) error {
 	return c.ParseHead(b)
 }
 
-func assign(dst *[]byte, src []byte) { *dst = append((*dst)[:0], src...) }
+// assign copies src into the memory that dst owns. Most parts of a head are short,
+// and moving a fixed block of those costs a fraction of a call to memmove.
+func assign(dst *[]byte, src []byte) {
+	const block = 32
+	if len(src) > block || cap(src) < block || cap(*dst) < block {
+		assignAny(dst, src, block)
+		return
+	}
+	to, from := (*[block]byte)((*dst)[:block]), *(*[block]byte)(src[:block])
+	*to, *dst = from, (*dst)[:len(src)]
+}
+
+func assignAny(dst *[]byte, src []byte, room int) {
+	*dst = append(slices.Grow((*dst)[:0], room), src...)
+}
 
 // fill reports false for a head that needs the parser, which starts afresh.
 func (c *Context) fill(b []byte, head *http1.Head) bool {
@@ -199,7 +214,7 @@ func (c *Context) addPair(name, value []byte) {
 	if n < cap(*pairs) {
 		*pairs = (*pairs)[:n+1]
 	} else {
-		*pairs = append(*pairs, pair{value: []byte{}}) // an empty value is not a missing one
+		*pairs = append(*pairs, pair{})
 	}
 	p := &(*pairs)[n]
 	assign(&p.key, name)

@@ -1,5 +1,5 @@
-// Package buffer is a queue of bytes that holds pooled memory only while it
-// holds bytes, so that all connections share a few buffers that are hot in cache.
+// Package buffer is a queue of bytes on pooled memory, which can be cut to fit the
+// bytes whenever their owner is about to wait.
 package buffer
 
 import "github.com/panjf2000/gnet/v2/pkg/pool/byteslice"
@@ -33,21 +33,33 @@ func (q *Buffer) Cap() int { return cap(q.b) }
 // Bytes returns the bytes queued.
 func (q *Buffer) Bytes() []byte { return q.b[q.off:] }
 
-// Discard drops the first n bytes, and the memory with the last of them.
+// Discard drops the first n bytes.
 func (q *Buffer) Discard(n int) {
 	if q.off += n; q.off == len(q.b) {
+		q.Reset()
+	}
+}
+
+// Reset empties the buffer and keeps its memory.
+func (q *Buffer) Reset() { q.b, q.off = q.b[:0], 0 }
+
+// Read moves the first bytes to p, and returns how many. The memory goes with the
+// last of them.
+func (q *Buffer) Read(p []byte) int {
+	n := copy(p, q.Bytes())
+	q.Discard(n)
+	q.Trim()
+	return n
+}
+
+// Trim gives back the memory of an empty buffer.
+func (q *Buffer) Trim() {
+	if len(q.b) == 0 {
 		q.Release()
 	}
 }
 
-// Read moves the first bytes to p, and returns how many.
-func (q *Buffer) Read(p []byte) int {
-	n := copy(p, q.Bytes())
-	q.Discard(n)
-	return n
-}
-
-// Release empties the buffer.
+// Release empties the buffer and gives back its memory.
 func (q *Buffer) Release() {
 	if q.b != nil {
 		byteslice.Put(q.b)
@@ -57,21 +69,20 @@ func (q *Buffer) Release() {
 
 // Spare returns room at the end of the queue. Fill its start and call Commit.
 func (q *Buffer) Spare() []byte {
-	switch n := q.Len(); {
-	case n <= cheapCopy && cap(q.b) < Size:
-		q.move(Size)
-	case cap(q.b)-len(q.b) < minSpare:
-		q.move(max(Size, 2*n))
+	if cap(q.b)-len(q.b) < Size/2 {
+		q.makeRoom()
 	}
 	return q.b[len(q.b):cap(q.b)]
 }
 
-// Commit queues the first n bytes of the room that Spare returned.
-func (q *Buffer) Commit(n int) {
-	if q.b = q.b[:len(q.b)+n]; q.Len() == 0 {
-		q.Release()
+func (q *Buffer) makeRoom() {
+	if n := q.Len(); n <= cheapCopy || cap(q.b)-len(q.b) < minSpare {
+		q.move(max(Size, 2*n))
 	}
 }
+
+// Commit queues the first n bytes of the room that Spare returned.
+func (q *Buffer) Commit(n int) { q.b = q.b[:len(q.b)+n] }
 
 // Append queues a copy of p.
 func (q *Buffer) Append(p []byte) {
@@ -83,8 +94,8 @@ func (q *Buffer) Append(p []byte) {
 
 // Shrink cuts the memory held to under four times the bytes queued.
 func (q *Buffer) Shrink() {
-	if n := q.Len(); n > 0 && 4*n <= cap(q.b) {
-		q.move(2 * n)
+	if q.Trim(); q.b != nil && 4*q.Len() <= cap(q.b) {
+		q.move(2 * q.Len())
 	}
 }
 

@@ -16,6 +16,13 @@ import (
 // giving up on the connection.
 var ErrWouldBlock error = wouldBlock{}
 
+// WouldBlock reports whether err is ErrWouldBlock, unwrapped. It is quicker than a
+// comparison, which matters at the end of every turn.
+func WouldBlock(err error) bool {
+	_, is := err.(wouldBlock) //nolint:errorlint // nothing wraps it
+	return is
+}
+
 type wouldBlock struct{}
 
 func (wouldBlock) Error() string   { return "operation would block" }

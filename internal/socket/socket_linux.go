@@ -67,7 +67,7 @@ func (fd *FD) Write(head, body []byte, last bool) (int, error) {
 // transfer makes a recvfrom or sendto call. They skip the file layer that read
 // and write go through.
 func transfer(call uintptr, fd int32, p []byte, flags uintptr) (int, error) {
-	n, _, errno := unix.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), flags, 0, 0)
+	n, _, errno := syscall.RawSyscall6(call, uintptr(fd), uintptr(unsafe.Pointer(unsafe.SliceData(p))), uintptr(len(p)), flags, 0, 0)
 	switch errno {
 	case 0:
 		return int(n), nil
@@ -79,7 +79,7 @@ func transfer(call uintptr, fd int32, p []byte, flags uintptr) (int, error) {
 
 // failure needs no case for EINTR: a non-blocking socket never sleeps.
 func failure(call string, err error) error {
-	if err == ErrWouldBlock || err == unix.EAGAIN { //nolint:errorlint // neither is wrapped yet
+	if WouldBlock(err) || err == unix.EAGAIN { //nolint:errorlint // a bare errno
 		return ErrWouldBlock
 	}
 	return os.NewSyscallError(call, err)
