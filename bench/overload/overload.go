@@ -42,7 +42,7 @@ type workload struct {
 var workloads = []workload{
 	{"cpu-2ms", "2 ms of CPU", "/cpu?ms=2", 2},
 	{"cpu-20ms", "20 ms of CPU", "/cpu?ms=20", 1},
-	{"dependency", "A dependency with 8 places, 20 ms each", "/dependency", 8},
+	{"dependency", "A dependency with 8 places, 20 ms each", "/dependency", 9},
 }
 
 type policy struct {
