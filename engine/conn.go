@@ -102,7 +102,7 @@ func (c *conn) open() {
 	l.mu.Lock()
 	c.slot = l.table.Insert(c, running, now)
 	if c.foreign() == nil {
-		l.byFD[c.fd.Number()] = c.slot
+		s.byFD.Set(c.fd.Number(), c)
 	}
 	l.mu.Unlock()
 	c.report(fasthttp.StateNew)
@@ -141,19 +141,18 @@ func (l *loop) park(c *conn, next state, now time.Duration) {
 
 // notify acts on what has happened to a connection's socket. The caller holds
 // l.mu and calls l.unlock.
-func (l *loop) notify(h conntable.Handle, events poller.Events, now time.Duration) {
-	slot := l.table.Get(h)
+func (l *loop) notify(c *conn, events poller.Events, now time.Duration) {
+	slot := l.table.Get(c.slot)
 	if slot == nil {
 		return
 	}
-	c := slot.Value
 	c.events |= events
 	c.wake(events)
 	if events&poller.Hangup != 0 && l.server.cancelOnDisconnect && (c.session != nil || c.guest != nil) && c.peerLeft() {
 		c.cancel(stats.Client)
 	}
 	if at := slot.List(); events&poller.Readable != 0 && at != running && at != ready && c.guest == nil {
-		l.table.Touch(h, ready, now)
+		l.table.Touch(c.slot, ready, now)
 	}
 }
 
@@ -161,7 +160,7 @@ func (l *loop) notify(h conntable.Handle, events poller.Events, now time.Duratio
 func (c *conn) post(events poller.Events) {
 	now := clock.Now()
 	c.loop.mu.Lock()
-	c.loop.notify(c.slot, events, now)
+	c.loop.notify(c, events, now)
 	c.loop.unlock()
 }
 
@@ -217,7 +216,7 @@ func (c *conn) close(why stats.Reason) {
 	}
 	l.table.Remove(c.slot)
 	if c.foreign() == nil {
-		delete(l.byFD, c.fd.Number())
+		s.byFD.Set(c.fd.Number(), nil)
 	}
 	c.status.set(isClosed)
 	c.wake(poller.Readable | poller.Writable)

@@ -101,7 +101,7 @@ func (s *session) linger() state {
 		switch _, err := s.readSocket(s.in.Spare()); {
 		case s.conn.expired(reading):
 			return closed
-		case socket.WouldBlock(err) && (s.dismissal == stats.None || s.conn.fd.Sending()):
+		case socket.WouldBlock(err) && (s.dismissal == stats.None || s.conn.sending()):
 			return lingering
 		case err != nil:
 			return closed

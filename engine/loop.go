@@ -26,17 +26,16 @@ type loop struct {
 	holdTimer *time.Timer // calls flushHeld
 
 	mu       sync.Mutex
-	table    conntable.Table[*conn]     // under mu
-	byFD     map[int32]conntable.Handle // under mu
-	resting  []*runner                  // under mu; the longest resting is first
-	summoned bool                       // under mu: a runner is on its way
-	stopped  bool                       // under mu
+	table    conntable.Table[*conn] // under mu
+	resting  []*runner              // under mu; the longest resting is first
+	summoned bool                   // under mu: a runner is on its way
+	stopped  bool                   // under mu
 
 	_ [64]byte // keeps the next loop off this one's cache lines
 }
 
 func newLoop(s *Server, shard *stats.Shard) *loop {
-	l := &loop{server: s, stats: shard, byFD: map[int32]conntable.Handle{}}
+	l := &loop{server: s, stats: shard}
 	l.holdTimer = time.AfterFunc(clock.Never, l.flushHeld)
 	l.holdTimer.Stop()
 	return l
@@ -68,7 +67,10 @@ func (l *loop) dispatch(events []poller.Event) {
 	now := clock.Now()
 	l.mu.Lock()
 	for _, e := range events {
-		l.notify(l.byFD[e.FD], e.Events, now)
+		// A late event's descriptor may be another loop's by now.
+		if c := l.server.byFD.Get(e.FD); c != nil && c.loop == l {
+			l.notify(c, e.Events, now)
+		}
 	}
 	l.unlock()
 }

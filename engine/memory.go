@@ -2,6 +2,7 @@ package engine
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/buffer"
@@ -37,6 +38,9 @@ func (m *memory) noteHead(size, fields int) { m.head = 2*size + fieldCost*fields
 // or a negative one. Its memory doubles as bytes arrive, whatever was declared.
 func (x *exchange) keep(data []byte, length int64) error {
 	body := x.ctx.Request.SwapBody(nil)
+	if x.bodySize == 0 && int64(cap(body)) > max(bridge.KeptBody, 2*length) {
+		body = nil // fasthttp's pool lends buffers of any size
+	}
 	if x.bodySize += len(data); x.bodySize > cap(body) {
 		size := max(x.bodySize, 2*len(body))
 		if length >= 0 {
@@ -52,11 +56,20 @@ func (x *exchange) keep(data []byte, length int64) error {
 	return nil
 }
 
+// fitBody moves a body that has stalled out of a buffer that it has hardly used.
+func (x *exchange) fitBody() {
+	if x.bodyCap > max(bridge.KeptBody, 4*x.bodySize) {
+		body := slices.Clone(x.ctx.Request.SwapBody(nil))
+		x.bodyCap = cap(body)
+		x.ctx.Request.SwapBody(body)
+	}
+}
+
 // charge brings the request's part of the budget up to date. input is what it has
 // waiting to be parsed.
 func (x *exchange) charge(input int) error {
 	want := int64(input + x.head + x.bodySize)
-	if x.bodyCap > bridge.KeptBody { // fasthttp's pool may have lent far more than was asked
+	if x.bodyCap > bridge.KeptBody {
 		want += int64(x.bodyCap - x.bodySize)
 	}
 	if want <= freeBytes {

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/fastserve/fastserve/internal/clock"
@@ -52,6 +53,20 @@ func (c *conn) peerLeft() bool {
 		return f.ended()
 	}
 	return c.fd.PeerLeft()
+}
+
+// sending reports whether the kernel is known to hold part of a reply still.
+func (c *conn) sending() (sending bool) {
+	f := c.foreign()
+	if f == nil {
+		return c.fd.Sending()
+	}
+	if sock, ok := f.Conn.(syscall.Conn); ok {
+		if raw, err := sock.SyscallConn(); err == nil {
+			_ = raw.Control(func(fd uintptr) { sending = socket.Sending(fd) })
+		}
+	}
+	return sending
 }
 
 // tryRead reads what has arrived, or returns socket.ErrWouldBlock.

@@ -129,6 +129,8 @@ func (r *runner) rescue(cause slog.Value) {
 	defer func() {
 		if s := r.session; s != nil { // and so did the user code that was called to clean up
 			_ = recover()
+			s.endHandling()
+			s.releasePlace()
 			s.releaseMemory()
 			s.detach()
 			c.close(stats.Error)

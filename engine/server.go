@@ -32,6 +32,7 @@ type Server struct {
 	// Read by every request, and seldom written.
 	settings atomic.Pointer[settings]
 	pressure atomic.Int32 // listeners with a newcomer waiting and nothing to evict
+	byFD     poller.Index[conn]
 	drain    drain
 
 	_      [64]byte // keeps what follows off their cache lines

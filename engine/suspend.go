@@ -55,7 +55,7 @@ func (s *session) suspend(yield bool) state {
 			return s.reject(err)
 		}
 	case yield:
-	case s.dismissal != stats.None && s.conn.fd.Sending(): // a slow client is still reading
+	case s.dismissal != stats.None && s.conn.sending(): // a slow client is still reading
 		return s.hangUp(s.dismissal, politely)
 	case s.dismissal != stats.None:
 		return s.hangUp(s.dismissal, atOnce)
@@ -82,6 +82,7 @@ func (s *session) prepareToWait() error {
 	if deadline = min(deadline, s.readBy); s.now >= deadline {
 		return s.conn.opError("read", os.ErrDeadlineExceeded)
 	}
+	s.fitBody()
 	if err := s.charge(s.in.Len()); err != nil {
 		return err
 	}

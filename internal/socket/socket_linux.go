@@ -132,12 +132,14 @@ func (fd *FD) PeerLeft() bool {
 }
 
 // Sending reports whether the peer has yet to acknowledge data that was written.
-func (fd *FD) Sending() bool {
-	var queued int
-	_ = fd.Control(func(fd int) (err error) {
-		queued, err = unix.IoctlGetInt(fd, unix.SIOCOUTQ)
-		return err
-	})
+func (fd *FD) Sending() (sending bool) {
+	_ = fd.Control(func(fd int) error { sending = Sending(uintptr(fd)); return nil })
+	return sending
+}
+
+// Sending is FD.Sending for a descriptor that someone else keeps open.
+func Sending(fd uintptr) bool {
+	queued, _ := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ)
 	return queued > 1 // a FIN counts as one
 }
 

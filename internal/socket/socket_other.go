@@ -48,6 +48,9 @@ func (*FD) PeerLeft() bool { return false }
 // Sending is not supported.
 func (*FD) Sending() bool { return false }
 
+// Sending is not supported.
+func Sending(uintptr) bool { return false }
+
 // LocalAddr is not supported.
 func (*FD) LocalAddr() net.Addr { return nil }
 
