@@ -1,0 +1,8 @@
+// Package faults holds the tests that put the engine under faults: rude clients,
+// broken handlers, exhausted resources and badly timed shutdowns. They run on Linux,
+// over loopback sockets, through the engine's public API alone.
+//
+// TestModel runs everything at once from a seed. To try more seeds, or one again:
+//
+//	go test -race ./internal/faults -run TestModel -model.first 100 -model.seeds 20
+package faults

@@ -1,0 +1,259 @@
+//go:build linux
+
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+)
+
+// An actor is one of a model's clients. It has one conversation after another.
+type actor struct {
+	*model
+	dice
+	dawdles bool // it often stays idle for long enough to be evicted
+}
+
+func (a *actor) act() {
+	if !a.dawdles { // once the ceiling is reached, few replies leave a connection idle
+		time.Sleep(evictionGrace * 3 / 4)
+	}
+	for !a.draining.Load() {
+		at := pick(a.dice, a.endpoints...)
+		if a.oneIn(2) { // handshakes would otherwise take most of the time
+			at = a.endpoints[0]
+		}
+		if err := pick(a.dice, a.converse, a.converse, a.converse, a.misbehave, a.misbehave, a.multiplex)(at); err != nil {
+			a.t.Errorf("%s: %v", at.transport, err)
+			return
+		}
+	}
+}
+
+func (a *actor) dawdle() {
+	if a.dawdles && a.oneIn(2) {
+		time.Sleep(evictionGrace)
+		a.pause(100 * time.Millisecond) // so that the next request races with the eviction
+	}
+}
+
+// call returns nil if the drain has closed the listener.
+func (a *actor) call(at endpoint) (*client, error) {
+	c, err := at.connect()
+	if err != nil && a.draining.Load() {
+		return nil, nil
+	}
+	return c, err
+}
+
+// newOrder makes a request. Only the last of a pipeline may have a reply too large
+// for the client's socket: it would be at the mercy of a reset if the client stalled.
+func (a *actor) newOrder(owed, last bool) *order {
+	o := &order{owed: owed, task: pick(a.dice, answer, answer, answer, sleep, stream, ignore), download: a.IntN(2 * kib)}
+	if a.oneIn(3) {
+		o.upload = a.IntN(pick(a.dice, 100, 100, 10*kib, 10*kib, 150*kib))
+	}
+	if last && a.oneIn(20) {
+		o.download = a.IntN(600 * kib)
+	}
+	if a.oneIn(20) {
+		o.task = pick(a.dice, hangUp, crash, exit)
+	}
+	if last && a.oneIn(20) {
+		o.task, o.upload = hijack, 0
+	}
+	return a.enter(o)
+}
+
+func (a *actor) newPipeline(owed bool) (orders []*order, text string) {
+	for left := pick(a.dice, 1, 1, 1, 2, 8); left > 0; left-- {
+		o := a.newOrder(owed, left == 1 || !owed)
+		switch orders = append(orders, o); {
+		case o.upload == 0:
+			text += get(o.target())
+		case a.oneIn(2):
+			text += post(o.target(), o.payload(o.upload))
+		default:
+			text += postChunks(o.target(), o.payload(o.upload), 50+a.IntN(8*kib))
+		}
+	}
+	return orders, text
+}
+
+// sendInPieces sends in the background, for replies may have to be read meanwhile.
+func (a *actor) sendInPieces(c *client, text string) <-chan struct{} {
+	var pieces []string
+	for range pick(a.dice, 0, 0, 1, 3) {
+		cut := a.IntN(len(text) + 1)
+		pieces, text = append(pieces, text[:cut]), text[cut:]
+	}
+	return background(func() { // a failure shows in the reads
+		for _, piece := range pieces {
+			if c.write(piece) != nil {
+				return
+			}
+			time.Sleep(100 * time.Microsecond)
+		}
+		_ = c.write(text)
+	})
+}
+
+// converse is a good HTTP/1 client, which reads every reply and never retries.
+func (a *actor) converse(at endpoint) error {
+	quietSince := time.Now() // no later than the server would say
+	c, err := a.call(at)
+	if c == nil {
+		return err
+	}
+	defer c.tcp.Close()
+	for range 1 + a.IntN(30) {
+		a.dawdle()
+		orders, text := a.newPipeline(true)
+		began, sent := time.Now(), a.sendInPieces(c, text)
+		for i, o := range orders {
+			r, err := c.read()
+			if err != nil {
+				return a.excuse(err, orders[i:], quietSince)
+			}
+			if err := o.settle(r, c.LocalAddr()); err != nil {
+				return err
+			}
+			if r.Close || o.task == hijack && o.answered {
+				return a.part(c, r, orders[i+1:], sent)
+			}
+		}
+		<-sent
+		quietSince = began
+	}
+	return nil
+}
+
+// excuse returns nil if a connection had reason to end with no warning. The audit
+// checks that none of the requests lost with it was handled.
+func (a *actor) excuse(err error, lost []*order, quietSince time.Time) error {
+	for _, o := range lost {
+		o.fate = err.Error()
+	}
+	switch quiet := time.Since(quietSince); {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return fmt.Errorf("request %d hung", lost[0].id)
+	case a.draining.Load() || a.timeouts && quiet >= shortestTimeout || a.ceiling && quiet >= evictionGrace:
+		return nil
+	default:
+		return fmt.Errorf("request %d lost its connection after %v: %w", lost[0].id, quiet, err)
+	}
+}
+
+// part checks that nothing follows a last reply, or that a hijacker echoes a byte.
+func (a *actor) part(c *client, last reply, unanswered []*order, sent <-chan struct{}) error {
+	for _, o := range unanswered {
+		o.fate = "Connection: close on an earlier reply"
+	}
+	want := ""
+	if !last.Close {
+		<-sent
+		want = "!"
+		_ = c.write(want)
+	}
+	if got, err := io.ReadAll(c.replies); string(got) != want || errors.Is(err, os.ErrDeadlineExceeded) {
+		return fmt.Errorf("after its last reply (%s, %v) a connection gave %.60q and %w; want %q", last.Status, last.Header, got, err, want)
+	}
+	return nil
+}
+
+// misbehave is a rude client, which stops anywhere and is owed nothing.
+func (a *actor) misbehave(at endpoint) error {
+	c, err := a.call(at)
+	if c == nil {
+		return err
+	}
+	_, text := a.newPipeline(false)
+	switch a.IntN(6) {
+	case 0:
+		text = ""
+	case 1:
+		text += "\x00 nonsense\r\n\r\n"
+	case 2, 3:
+		text = text[:a.IntN(len(text))]
+	}
+	if a.oneIn(10) {
+		c.Conn = c.tcp // cleartext, whatever the listener expects
+	}
+	sent := a.sendInPieces(c, text)
+	a.pause(pick(a.dice, time.Millisecond, time.Millisecond, 10*time.Millisecond, 150*time.Millisecond))
+	if a.oneIn(3) {
+		_ = c.tcp.CloseWrite()
+		a.pause(5 * time.Millisecond)
+	}
+	if a.oneIn(2) {
+		c.reset()
+	}
+	c.tcp.Close()
+	<-sent
+	return nil
+}
+
+// multiplex is an HTTP/2 client, which never retries and gives up on some streams.
+func (a *actor) multiplex(at endpoint) error {
+	c, err := a.call(at)
+	if c == nil {
+		return err
+	}
+	defer c.tcp.Close()
+	h2 := &http.Transport{TLSClientConfig: trust.Clone(), Protocols: new(http.Protocols)}
+	h2.Protocols.SetHTTP2(at.transport.secure())
+	h2.Protocols.SetUnencryptedHTTP2(!at.transport.secure())
+	h2.DialContext = func(context.Context, string, string) (net.Conn, error) { return c.tcp, nil }
+	scheme := map[bool]string{false: "http", true: "https"}[at.transport.secure()]
+	began := time.Now()
+	conn, err := h2.NewClientConn(context.Background(), scheme, at.addr)
+	if err != nil {
+		return a.excuse(err, []*order{a.enter(new(order))}, began)
+	}
+	defer conn.Close()
+
+	for round := a.IntN(4); round >= 0 && err == nil && conn.Available() > 0; round-- {
+		var streams []<-chan error
+		for range 1 + a.IntN(4) {
+			o, limit := &order{owed: true, task: pick(a.dice, answer, answer, sleep, stream, ignore, crash)}, patience
+			o.upload, o.download = pick(a.dice, 0, 0, 100, 100*kib), a.IntN(20*kib)
+			if a.oneIn(5) {
+				o.owed, limit = false, time.Duration(a.IntN(10))*time.Millisecond
+			}
+			url := scheme + "://" + at.addr + a.enter(o).target()
+			streams = append(streams, async(func() error { return o.fetch(conn, url, c.LocalAddr(), limit) }))
+		}
+		for _, done := range streams {
+			err = errors.Join(err, <-done)
+		}
+		a.dawdle()
+	}
+	return err
+}
+
+func (o *order) fetch(conn *http.ClientConn, url string, from net.Addr, limit time.Duration) error {
+	ctx, cancel := context.WithTimeout(context.Background(), limit)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, url, strings.NewReader(o.payload(o.upload)))
+	if err != nil {
+		return err
+	}
+	r, err := whole(conn.RoundTrip(req))
+	switch {
+	case err == nil && r.ProtoMajor != 2:
+		return fmt.Errorf("request %d was answered in %s", o.id, r.Proto)
+	case err == nil:
+		return o.settle(r, from)
+	case o.owed && ctx.Err() != nil:
+		return fmt.Errorf("request %d hung", o.id)
+	}
+	o.fate = "over HTTP/2, " + err.Error()
+	return nil
+}
