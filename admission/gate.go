@@ -113,6 +113,12 @@ func (g *Gate) Admit(ctx *fasthttp.RequestCtx, waited time.Duration) (Ticket, Ve
 	}
 }
 
+// Exempts reports whether Config.ExemptPaths covers the request. It lets a server
+// spare the same requests from limits of its own.
+func (g *Gate) Exempts(ctx *fasthttp.RequestCtx) bool {
+	return g.settings.Load().exempt.match(ctx)
+}
+
 // Refuse writes the overload reply: Config.OverloadStatusCode, Retry-After if
 // it is set, and the JSON body {"error":"server overloaded"}. Other headers
 // already on the response stay, and so does the connection.

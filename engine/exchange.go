@@ -52,6 +52,7 @@ type exchange struct {
 	delivery delivery
 	ticket   admission.Ticket
 	lease    *time.Timer // releases the ticket if the body is slow
+	upload   *upload     // the body, if it is streamed
 	memory
 	handling bool
 	inUse    bool // ctx has begun a request
@@ -149,6 +150,25 @@ func (x *exchange) releasePlace() {
 	x.ticket.Release(0)
 }
 
+// An upload is a streamed body that counts the time spent waiting for it.
+type upload struct {
+	body   io.Reader
+	waited atomic.Int64
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	start := clock.Now()
+	n, err := u.body.Read(p)
+	u.waited.Add(int64(clock.Now() - start))
+	return n, err
+}
+
+// streamBody gives the handler the body as it arrives.
+func (x *exchange) streamBody(body io.Reader, length int64) {
+	x.upload = &upload{body: body}
+	x.ctx.Request.SetBodyStream(x.upload, int(length))
+}
+
 // parseForm has fasthttp parse the buffered body and then the rest of it, which
 // it reads until the end.
 func (x *exchange) parseForm(rest io.Reader) error {
@@ -175,7 +195,11 @@ func (x *exchange) handle() (timedOut bool) {
 	x.server.base.Handler(&ctx.RequestCtx)
 	x.endHandling()
 	x.now = clock.Now()
-	x.ticket.Release(max(x.now-start, 1))
+	own := x.now - start
+	if x.upload != nil { // or the gate would take slow clients for a slow server
+		own -= time.Duration(x.upload.waited.Load())
+	}
+	x.ticket.Release(max(own, 1))
 	if x.settings.requestMetrics {
 		x.tally.Handler(x.now - start)
 	}
@@ -230,6 +254,7 @@ func (x *exchange) countReply() {
 func (x *exchange) end() {
 	x.releasePlace()
 	used := x.releaseMemory()
+	x.upload = nil
 	if !x.inUse {
 		return
 	}

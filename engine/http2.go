@@ -187,7 +187,7 @@ func (x *stream) receive(r *http.Request) (admitted bool, err error) {
 	}
 	body := x.wire.Body(limit, ctx.ParseTrailer)
 	if x.delivery == streamed {
-		ctx.Request.SetBodyStream(body, int(r.ContentLength))
+		x.streamBody(body, r.ContentLength)
 		return true, nil
 	}
 	x.awaitBody()

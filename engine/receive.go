@@ -180,7 +180,7 @@ func (s *session) takeBody() error {
 				return err
 			}
 		}
-		s.ctx.Request.SetBodyStream(s.openStream(), int(length))
+		s.streamBody(s.openStream(), length)
 		return nil
 	}
 	if err := s.readBody(); err != nil {

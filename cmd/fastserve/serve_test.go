@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/fastserve/fastserve/internal/certs/certtest"
+	"github.com/fastserve/fastserve/internal/testcert"
 )
 
 func TestTheDemoRoutesAndHealthAreServed(t *testing.T) {
@@ -82,7 +82,7 @@ func TestTLSOffersHTTP2AndPicksUpRenewals(t *testing.T) {
 	dir := t.TempDir()
 	cert, key := filepath.Join(dir, "cert"), filepath.Join(dir, "key")
 	roots := x509.NewCertPool()
-	roots.AddCert(certtest.Write(t, cert, key, "old"))
+	roots.AddCert(testcert.Write(t, cert, key, "old"))
 	p := start(t, "--tls-cert", cert, "--tls-key", key)
 	served := func(h2 bool) string {
 		r := fetch(t, &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: h2}, p.url+"/plaintext")
@@ -95,7 +95,7 @@ func TestTLSOffersHTTP2AndPicksUpRenewals(t *testing.T) {
 	contains(t, p.awaitLog("certificate not renewed").Error, key)
 	equal(t, served(true), "HTTP/2.0 old Hello, World!")
 
-	roots.AddCert(certtest.Write(t, cert, key, "new"))
+	roots.AddCert(testcert.Write(t, cert, key, "new"))
 	p.awaitLog("certificate renewed")
 	equal(t, served(true), "HTTP/2.0 new Hello, World!")
 }

@@ -100,7 +100,8 @@ func (q *Buffer) Shrink() {
 }
 
 func (q *Buffer) move(size int) {
-	b := append(byteslice.Get(size)[:0], q.Bytes()...)
+	b := byteslice.Get(size)
+	b = b[:copy(b, q.Bytes())]
 	q.Release()
 	q.b = b
 }

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fastserve/fastserve/internal/certs/certtest"
+	"github.com/fastserve/fastserve/internal/testcert"
 )
 
 func rewrite(t *testing.T, from, to string, change func(string) string) {
@@ -23,8 +23,8 @@ func rewrite(t *testing.T, from, to string, change func(string) string) {
 
 func TestErrorsNameTheFileAtFault(t *testing.T) {
 	t.Chdir(t.TempDir())
-	certtest.Write(t, "a.crt", "a.key", "a")
-	certtest.Write(t, "b.crt", "b.key", "b")
+	testcert.Write(t, "a.crt", "a.key", "a")
+	testcert.Write(t, "b.crt", "b.key", "b")
 	rewrite(t, "a.crt", "cut.crt", func(s string) string { return s + s[:100] })
 	rewrite(t, "a.key", "text.key", strings.ToLower)
 	for _, tc := range [][3]string{
@@ -41,7 +41,7 @@ func TestErrorsNameTheFileAtFault(t *testing.T) {
 
 func TestAFileSavedOnWindowsLoads(t *testing.T) {
 	t.Chdir(t.TempDir())
-	certtest.Write(t, "crt", "key", "a")
+	testcert.Write(t, "crt", "key", "a")
 	rewrite(t, "crt", "crt", func(s string) string { return "\uFEFF" + strings.ReplaceAll(s, "\n", "\r\n") })
 	if _, err := Load("crt", "key"); err != nil {
 		t.Error(err)
@@ -50,7 +50,7 @@ func TestAFileSavedOnWindowsLoads(t *testing.T) {
 
 func TestABadRenewalKeepsTheOldCertificateAndIsLoggedOnce(t *testing.T) {
 	t.Chdir(t.TempDir())
-	certtest.Write(t, "crt", "key", "old")
+	testcert.Write(t, "crt", "key", "old")
 	k, err := Load("crt", "key")
 	if err != nil {
 		t.Fatal(err)
@@ -66,7 +66,7 @@ func TestABadRenewalKeepsTheOldCertificateAndIsLoggedOnce(t *testing.T) {
 			t.Fatalf("serving %s, want %s and %d alarms; log:\n%s", got, name, alarms, &logged)
 		}
 	}
-	certtest.Write(t, "crt", "new.key", "new")
+	testcert.Write(t, "crt", "new.key", "new")
 	expect(1, "old", 0) // the key may be on its way
 	expect(5, "old", 1)
 	if err := os.Rename("new.key", "key"); err != nil {

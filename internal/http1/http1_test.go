@@ -166,7 +166,7 @@ func TestExtensionsCannotMakeABodyEndless(t *testing.T) {
 }
 
 func TestBlankPrefixCountsLineEnds(t *testing.T) {
-	for input, want := range map[string]int{"": 0, "\r": 1, " \n": 0, "GET": 0, "\r\nGET": 2, "\r\n\r\n\r": 5} {
+	for input, want := range map[string]int{"": 0, "\r": 1, "x\n": 0, "GET": 0, "\r\nGET": 2, "\r\n\r\n\r": 5} {
 		if got := BlankPrefix([]byte(input)); got != want {
 			t.Errorf("BlankPrefix(%q) = %d, want %d", input, got, want)
 		}

@@ -90,7 +90,7 @@ func failure(call string, err error) error {
 func (fd *FD) Sendfile(file syscall.RawConn, n int) (sent int, err error) {
 	err = fd.Control(func(fd int) (err error) {
 		if closed := file.Control(func(file uintptr) {
-			for err = unix.EINTR; err == unix.EINTR; { //nolint:errorlint // a bare errno
+			for err = unix.EINTR; err == unix.EINTR; {
 				sent, err = unix.Sendfile(fd, int(file), nil, n)
 			}
 		}); closed != nil {
@@ -122,7 +122,7 @@ func (fd *FD) PeerLeft() bool {
 	left := true
 	_ = fd.Control(func(fd int) (err error) {
 		poll := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
-		for err = unix.EINTR; err == unix.EINTR; { //nolint:errorlint // a bare errno
+		for err = unix.EINTR; err == unix.EINTR; {
 			_, err = unix.Poll(poll, 0)
 		}
 		left = poll[0].Revents != 0

@@ -9,12 +9,15 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"errors"
 	"net"
+	"os"
+	"testing"
 	"time"
 )
 
 // Cert and Key are a certificate for localhost and its key, in PEM.
-var Cert, Key = New("localhost")
+var Cert, Key = New("localhost") //nolint:revive // one call makes both
 
 // ClientConfig returns the configuration of a client that trusts Cert alone.
 func ClientConfig() *tls.Config {
@@ -38,6 +41,16 @@ func New(name string) (cert, key []byte) {
 	der := must(x509.CreateCertificate(rand.Reader, template, template, &private.PublicKey, private))
 	return pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}),
 		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(private))})
+}
+
+// Write saves a new certificate and its key, and returns the certificate.
+func Write(tb testing.TB, certFile, keyFile, name string) *x509.Certificate {
+	tb.Helper()
+	cert, key := New(name)
+	if err := errors.Join(os.WriteFile(certFile, cert, 0o600), os.WriteFile(keyFile, key, 0o600)); err != nil {
+		tb.Fatal(err)
+	}
+	return must(tls.X509KeyPair(cert, key)).Leaf
 }
 
 func must[T any](v T, err error) T {

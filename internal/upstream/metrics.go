@@ -4,6 +4,8 @@ import (
 	"strings"
 
 	"github.com/VictoriaMetrics/metrics"
+
+	"github.com/fastserve/fastserve/internal/stats"
 )
 
 // closeReason says why a connection closed.
@@ -35,12 +37,6 @@ type registry struct {
 	set    *metrics.Set
 	labels string
 	series []string
-}
-
-var labelEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`)
-
-func label(name, value string) string {
-	return name + `="` + labelEscaper.Replace(strings.ToValidUTF8(value, "\uFFFD")) + `"`
 }
 
 func (r *registry) add(name string, labels ...string) string {
@@ -76,14 +72,14 @@ type poolMeters struct {
 }
 
 func newPoolMeters(p *Pool, set *metrics.Set, serverName string) poolMeters {
-	m := poolMeters{registry: registry{set: set, labels: label("server_name", serverName)}}
+	m := poolMeters{registry: registry{set: set, labels: stats.Label("server_name", serverName)}}
 	m.gauge("upstream_queued_requests", p, p.queue.Len)
-	m.refusedQueueFull = m.counter("upstream_requests_refused_total", label("reason", "queue_full"))
-	m.refusedQueueTimeout = m.counter("upstream_requests_refused_total", label("reason", "queue_timeout"))
-	m.refusedStreamLimit = m.counter("upstream_requests_refused_total", label("reason", "stream_limit"))
+	m.refusedQueueFull = m.counter("upstream_requests_refused_total", stats.Label("reason", "queue_full"))
+	m.refusedQueueTimeout = m.counter("upstream_requests_refused_total", stats.Label("reason", "queue_timeout"))
+	m.refusedStreamLimit = m.counter("upstream_requests_refused_total", stats.Label("reason", "stream_limit"))
 	m.retries = m.counter("upstream_retries_total")
-	m.failures = m.counter("upstream_requests_failed_total", label("reason", "error"))
-	m.timeouts = m.counter("upstream_requests_failed_total", label("reason", "timeout"))
+	m.failures = m.counter("upstream_requests_failed_total", stats.Label("reason", "error"))
+	m.timeouts = m.counter("upstream_requests_failed_total", stats.Label("reason", "timeout"))
 	m.queueWait = set.NewPrometheusHistogram(m.add("upstream_queue_wait_seconds"))
 	return m
 }
@@ -104,7 +100,7 @@ type backendMeters struct {
 }
 
 func newBackendMeters(p *Pool, b *backend) backendMeters {
-	labels := p.meters.labels + "," + label("backend", b.target.String())
+	labels := p.meters.labels + "," + stats.Label("backend", b.target.String())
 	m := backendMeters{registry: registry{set: p.meters.set, labels: labels}}
 	m.gauge("upstream_active_connections", p, func() int { return b.running })
 	m.gauge("upstream_idle_connections", p, func() int { return len(b.idle) })
@@ -119,7 +115,7 @@ func newBackendMeters(p *Pool, b *backend) backendMeters {
 	m.opened = m.counter("upstream_connections_opened_total")
 	m.connectFailures = m.counter("upstream_connect_failures_total")
 	for reason, name := range closeReasonNames {
-		m.closed[reason] = m.counter("upstream_connections_closed_total", label("reason", name))
+		m.closed[reason] = m.counter("upstream_connections_closed_total", stats.Label("reason", name))
 	}
 	return m
 }
