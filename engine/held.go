@@ -1,25 +1,18 @@
 package engine
 
-import (
-	"time"
-
-	"github.com/fastserve/fastserve/internal/buffer"
-)
-
-// holdLimit bounds how long a finished reply waits to share a write with that of
-// the request pipelined behind it.
-const holdLimit = 20 * time.Millisecond
+import "github.com/fastserve/fastserve/internal/buffer"
 
 // lendOutput leaves the replies to earlier pipelined requests where others can send
 // them while the next handler runs: a write by that handler, which must not
-// overtake them, or the loop's timer, should the handler be slow.
+// overtake them, or the loop's next pulse, should the handler be slow.
 func (s *session) lendOutput() {
 	if s.holding = s.out.Len() > 0; !s.holding {
 		return
 	}
 	s.conn.held.Store(s.out)
-	if l := s.conn.loop; !l.holding.Load() && !l.holding.Swap(true) {
-		l.holdTimer.Reset(holdLimit)
+	if l := s.conn.loop; !l.holding.Load() {
+		l.holding.Store(true)
+		l.schedulePulse()
 	}
 }
 
@@ -34,7 +27,9 @@ func (s *session) reclaimOutput() {
 func (c *conn) flushHeld() { _, _ = c.Write(nil) }
 
 func (l *loop) flushHeld() {
-	l.holding.Store(false)
+	if !l.holding.Swap(false) {
+		return
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for slot := range l.table.All(running) {

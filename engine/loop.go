@@ -11,6 +11,9 @@ import (
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
+// pulseInterval is Go's time slice.
+const pulseInterval = 10 * time.Millisecond
+
 // A loop is one poller, one table of connections, and the runners that serve
 // those that are ready. It knows no protocol.
 //
@@ -22,8 +25,9 @@ type loop struct {
 	stats  *stats.Shard
 	poller atomic.Pointer[poller.Poller] // nil where there is no epoll
 
-	holding   atomic.Bool // holdTimer is set
-	holdTimer *time.Timer // calls flushHeld
+	pulse   *time.Timer
+	pulsing atomic.Bool // pulse is set
+	holding atomic.Bool // replies have been held back since the last pulse
 
 	mu       sync.Mutex
 	table    conntable.Table[*conn] // under mu
@@ -36,8 +40,11 @@ type loop struct {
 
 func newLoop(s *Server, shard *stats.Shard) *loop {
 	l := &loop{server: s, stats: shard}
-	l.holdTimer = time.AfterFunc(clock.Never, l.flushHeld)
-	l.holdTimer.Stop()
+	l.pulse = time.AfterFunc(clock.Never, func() {
+		l.pulsing.Store(false)
+		l.flushHeld()
+	})
+	l.pulse.Stop()
 	return l
 }
 
@@ -64,6 +71,7 @@ func (l *loop) stop() {
 // dispatch queues the connections that have input. The instant it gives them
 // starts their queue delay.
 func (l *loop) dispatch(events []poller.Event) {
+	l.schedulePulse()
 	now := clock.Now()
 	l.mu.Lock()
 	for _, e := range events {
@@ -73,6 +81,19 @@ func (l *loop) dispatch(events []poller.Event) {
 		}
 	}
 	l.unlock()
+}
+
+// schedulePulse keeps a timer pending while the loop has work.
+//
+// Besides sending held replies, that keeps handlers preemptible. The runtime's
+// monitor sleeps once the process is idle, until the next timer or a system call
+// that goes through the scheduler, and the loops make none of those. A handler that
+// computes would hold its processor until then.
+func (l *loop) schedulePulse() {
+	if !l.pulsing.Load() && !l.pulsing.Swap(true) {
+		l.pulse.Reset(pulseInterval)
+		poller.WakeMonitor()
+	}
 }
 
 // pollNow queues the connections that have input without waiting for the poller's

@@ -177,3 +177,7 @@ func (p *Poller) Close() {
 	p.closed = true
 	_ = p.epoll.Close()
 }
+
+// WakeMonitor makes a system call that does nothing, through the scheduler, which
+// wakes the runtime's monitor thread if it is asleep.
+func WakeMonitor() { _, _, _ = syscall.Syscall(unix.SYS_GETPPID, 0, 0, 0) }

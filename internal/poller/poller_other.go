@@ -36,3 +36,6 @@ func (*Poller) Interrupt() {}
 
 // Close is not supported.
 func (*Poller) Close() {}
+
+// WakeMonitor has nothing to do, as all I/O here goes through the scheduler.
+func WakeMonitor() {}
