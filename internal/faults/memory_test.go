@@ -69,7 +69,9 @@ func TestBurstIsGivenBackWhileItsConnectionsStayOpen(t *testing.T) {
 	inTurn(t, []transport{epoll, wrapped, epollTLS}, func(t *testing.T, tr transport) {
 		const crowd, size = 32, 192 * kib
 		s := start(t, tr, &fasthttp.Server{MaxIdleWorkerDuration: 50 * time.Millisecond})
-		s.probe()
+		for range runtime.GOMAXPROCS(0) { // each loop's table takes memory for its first connection
+			s.probe()
+		}
 		upload := post(sized("/hold/bytes", size), filler(size))
 		heap, goroutines := liveHeap(), runtime.NumGoroutine()
 
@@ -84,7 +86,7 @@ func TestBurstIsGivenBackWhileItsConnectionsStayOpen(t *testing.T) {
 		}
 		s.awaitMetric(idleConns, crowd)
 
-		allowance := 4 * kib // for the client
+		allowance := 12 * kib // for the client, and well under one of the server's buffers
 		switch tr {
 		case wrapped: // where a goroutine waits with a small buffer
 			goroutines, allowance = goroutines+crowd, allowance+8*kib

@@ -202,6 +202,7 @@ func (a *actor) misbehave(at endpoint) error {
 
 // multiplex is an HTTP/2 client, which never retries and gives up on some streams.
 func (a *actor) multiplex(at endpoint) error {
+	began := time.Now()
 	c, err := a.call(at)
 	if c == nil {
 		return err
@@ -212,7 +213,6 @@ func (a *actor) multiplex(at endpoint) error {
 	h2.Protocols.SetUnencryptedHTTP2(!at.transport.secure())
 	h2.DialContext = func(context.Context, string, string) (net.Conn, error) { return c.tcp, nil }
 	scheme := map[bool]string{false: "http", true: "https"}[at.transport.secure()]
-	began := time.Now()
 	conn, err := h2.NewClientConn(context.Background(), scheme, at.addr)
 	if err != nil {
 		return a.excuse(err, []*order{a.enter(new(order))}, began)
@@ -245,6 +245,7 @@ func (o *order) fetch(conn *http.ClientConn, url string, from net.Addr, limit ti
 	if err != nil {
 		return err
 	}
+	began := time.Now()
 	r, err := whole(conn.RoundTrip(req))
 	switch {
 	case err == nil && r.ProtoMajor != 2:
@@ -254,6 +255,6 @@ func (o *order) fetch(conn *http.ClientConn, url string, from net.Addr, limit ti
 	case o.owed && ctx.Err() != nil:
 		return fmt.Errorf("request %d hung", o.id)
 	}
-	o.fate = "over HTTP/2, " + err.Error()
+	o.fate = fmt.Sprintf("%v over HTTP/2 after %v", err, time.Since(began))
 	return nil
 }

@@ -153,6 +153,9 @@ func (m *model) run(seed uint64) {
 	happened := readMetrics(m.Server)
 	maps.DeleteFunc(happened, func(_ string, n int) bool { return n == 0 })
 	t.Logf("%d handled; %v", m.handledCount(), happened)
+	if t.Failed() {
+		t.Logf("the server's log:\n%s", m.logs)
+	}
 }
 
 // reconfigure never raises a limit above the model's.

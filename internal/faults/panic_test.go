@@ -5,6 +5,7 @@ package faults
 import (
 	"crypto/tls"
 	"io"
+	"log/slog"
 	"net"
 	"net/http"
 	"runtime"
@@ -16,6 +17,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/admission"
+	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/testcert"
 )
 
@@ -31,8 +33,9 @@ func (p *trap) spring() {
 	}
 }
 
-func (p *trap) Close() error             { p.spring(); return nil }
-func (p *trap) Read([]byte) (int, error) { p.spring(); return 0, io.EOF }
+func (p *trap) Close() error                { p.spring(); return nil }
+func (p *trap) Read([]byte) (int, error)    { p.spring(); return 0, io.EOF }
+func (p *trap) Write(b []byte) (int, error) { p.spring(); return len(b), nil }
 
 func panicking() *trap { return &trap{unwind: func() { panic("user code broke") }} }
 func exiting() *trap   { return &trap{unwind: runtime.Goexit} }
@@ -127,9 +130,7 @@ func (at site) test(t *testing.T, tr transport, p *trap) {
 	await(t, "the code is called", p.sprung.Load)
 	s.awaitEmpty()
 	s.probe()
-	if s.logs.String() == "" {
-		t.Error("nothing was logged")
-	}
+	await(t, "it is logged", func() bool { return s.logs.String() != "" })
 }
 
 func TestPanicInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
@@ -156,6 +157,15 @@ func TestPanicInWeightGives500(t *testing.T) {
 	check(t, s.gate.Reconfigure(admission.Config{MaxRequests: 1, Weight: func(*fasthttp.RequestCtx) int { p.spring(); return 1 }}))
 	s.dial().send(get("/say")).wantLast(http.StatusInternalServerError)
 	s.probe()
+}
+
+func TestPanicInTheLoggerOfAPanicLeaksNothing(t *testing.T) {
+	across(t, cleartext, func(t *testing.T, tr transport) {
+		s := start(t, tr, &fasthttp.Server{}, engine.WithLogger(slog.New(slog.NewTextHandler(panicking(), nil))))
+		s.dial().send(get("/panic")).wantCut()
+		s.awaitEmpty()
+		s.probe()
+	})
 }
 
 func TestPanicInGetCertificateFailsOnlyItsHandshake(t *testing.T) {

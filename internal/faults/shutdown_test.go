@@ -160,14 +160,15 @@ func TestShutdownServesThoseQueuedBehindTheCeiling(t *testing.T) {
 // The whole reply is in the kernel, so the connection looks idle. A socket that was
 // closed would answer the next request with a reset, and drop what it had yet to send.
 func TestDrainDoesNotDestroyAReplyStillOnItsWay(t *testing.T) {
-	t.Parallel()
-	const size = 3 * socketBuffer // more than one end's buffer, and less than both
-	s := start(t, epoll, &fasthttp.Server{})
-	c := s.dial().send(get(sized("/bytes", size))).awaitBytes()
-	s.awaitMetric(idleConns, 1)
-	stopped := async(s.stop)
-	s.awaitMetric(idleConns, 0)
-	time.Sleep(100 * time.Millisecond) // for a close, if one is coming
-	c.send(get("/say?next")).wantBody(filler(size)).reset()
-	check(t, next(t, "Shutdown to return", stopped))
+	across(t, allTransports, func(t *testing.T, tr transport) {
+		const size = 3 * socketBuffer // more than one end's buffer, and less than both
+		s := start(t, tr, &fasthttp.Server{})
+		c := s.dial().send(get(sized("/bytes", size))).awaitBytes()
+		s.awaitMetric(idleConns, 1)
+		stopped := async(s.stop)
+		s.awaitMetric(idleConns, 0)
+		time.Sleep(100 * time.Millisecond) // for a close, if one is coming
+		c.send(get("/say?next")).wantBody(filler(size)).reset()
+		check(t, next(t, "Shutdown to return", stopped))
+	})
 }
