@@ -30,7 +30,8 @@ type http2Conn struct {
 	server   *h2.Conn
 	opened   time.Duration
 	requests atomic.Uint64
-	retired  bool // under loop.mu
+	open     atomic.Int32 // streams in the handler
+	retired  bool         // under loop.mu
 }
 
 // serveHTTP2 hands the connection over, with any of its preface that has been read.
@@ -74,6 +75,8 @@ func (h *http2Conn) setBusy(busy bool) {
 	next, report := idle, fasthttp.StateIdle
 	if busy {
 		next, report = hosting, fasthttp.StateActive
+	} else {
+		c.status.clear(multiplexing)
 	}
 	c.loop.mu.Lock()
 	if !h.retired {
@@ -139,6 +142,9 @@ func (h *http2Conn) newStream(w http.ResponseWriter, r *http.Request) *stream {
 	x.peer = bridge.Conn{Conn: x.wire.Conn(), ID: c.id, Opened: clock.Time(h.opened), TLS: c.isTLS()}
 	x.begin(x.number)
 	c.loop.stats.Streams.Add(1)
+	if h.open.Add(1) > 1 {
+		c.status.set(multiplexing)
+	}
 	return x
 }
 
@@ -257,6 +263,7 @@ func (x *stream) crash(cause slog.Value) {
 }
 
 func (x *stream) finish() {
+	x.owner.open.Add(-1)
 	x.wire.Finish()
 	x.ctx.TakeDeadlines()
 	x.endSafely(x.owner.conn)

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -100,6 +101,11 @@ func (c *conn) Read(p []byte) (int, error) {
 }
 
 func (c *conn) Write(p []byte) (int, error) {
+	if c.status.has(multiplexing) {
+		// net/http writes whenever it has no other frame queued. Letting the other
+		// streams run first puts their frames in its next write together.
+		runtime.Gosched()
+	}
 	b := c.blockingState()
 	b.turns[writing].Lock()
 	defer b.turns[writing].Unlock()
