@@ -228,7 +228,7 @@ func (a *actor) multiplex(at endpoint) error {
 				o.owed, limit = false, time.Duration(a.IntN(10))*time.Millisecond
 			}
 			url := scheme + "://" + at.addr + a.enter(o).target()
-			streams = append(streams, async(func() error { return o.fetch(conn, url, c.LocalAddr(), limit) }))
+			streams = append(streams, async(func() error { return a.fetch(o, conn, url, c.LocalAddr(), limit) }))
 		}
 		for _, done := range streams {
 			err = errors.Join(err, <-done)
@@ -238,7 +238,7 @@ func (a *actor) multiplex(at endpoint) error {
 	return err
 }
 
-func (o *order) fetch(conn *http.ClientConn, url string, from net.Addr, limit time.Duration) error {
+func (m *model) fetch(o *order, conn *http.ClientConn, url string, from net.Addr, limit time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.Background(), limit)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, url, strings.NewReader(o.payload(o.upload)))
@@ -254,6 +254,11 @@ func (o *order) fetch(conn *http.ClientConn, url string, from net.Addr, limit ti
 		return o.settle(r, from)
 	case o.owed && ctx.Err() != nil:
 		return fmt.Errorf("request %d hung", o.id)
+	}
+	// net/http allows two seconds for the first SETTINGS frame. On a machine that stalls
+	// for that long it may start some streams, and then act on the timeout all the same.
+	if strings.Contains(m.logs.String(), "timeout waiting for SETTINGS frames from "+from.String()) {
+		o.owed = false
 	}
 	o.fate = fmt.Sprintf("%v over HTTP/2 after %v", err, time.Since(began))
 	return nil
