@@ -221,11 +221,19 @@ func (c *Conn) silent() bool {
 }
 
 func (c *Conn) staysSilent(d time.Duration) bool {
-	_ = c.socket.SetReadDeadline(time.Now().Add(d))
+	// On a busy machine the deadline can pass before the read has looked.
+	return c.readsNothingBy(time.Now().Add(d)) && c.socket.peek() != arrived
+}
+
+// holdsInput reports whether TLS has read ahead to something that no look at the
+// socket would find. It makes no system call.
+func (c *Conn) holdsInput() bool { return !c.readsNothingBy(longAgo) }
+
+func (c *Conn) readsNothingBy(deadline time.Time) bool {
+	_ = c.socket.SetReadDeadline(deadline)
 	_, err := c.wire.Read(make([]byte, 1))
 	_ = c.socket.SetReadDeadline(time.Time{})
-	// On a busy machine the deadline can pass before the read has looked.
-	return errors.Is(err, os.ErrDeadlineExceeded) && c.socket.peek() != arrived
+	return errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 func (c *Conn) closeSocket() {

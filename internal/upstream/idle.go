@@ -126,6 +126,10 @@ type Reuse struct {
 // caller must not touch c again.
 func (c *Conn) Recycle(r Reuse) {
 	p, b := c.pool, c.backend
+	if b.target.TLS && c.holdsInput() {
+		c.Discard()
+		return
+	}
 	now := p.now()
 	p.mu.Lock()
 	defer p.unlock()
