@@ -38,6 +38,7 @@ type exchange struct {
 type inbox struct {
 	reader *bufio.Reader
 	reply  fasthttp.Response
+	chunks chunkReader
 }
 
 type state struct {
@@ -127,7 +128,7 @@ func (x *exchange) finish(replyComplete bool) {
 		x.cutOff = true
 	}
 	var keepAlive time.Duration
-	reusable := replyComplete && !x.cutOff && x.reader.Buffered() == 0
+	reusable := replyComplete && !x.cutOff && !x.request.oddBody && x.reader.Buffered() == 0
 	if reusable {
 		keepAlive, reusable = keepAliveOf(&x.reply.Header)
 	}

@@ -60,7 +60,8 @@ func startProxy(t *testing.T, backend string, tweaks ...func(*Config)) *front {
 	must(t, err)
 	s := &fasthttp.Server{Handler: f.Handle, ExpectHandler: f.Expect}
 	ConfigureServer(s)
-	f.server, err = engine.New(s, engine.WithCancelOnDisconnect(), engine.WithH2C(), engine.WithReadiness(&readiness), engine.WithLogger(quiet))
+	f.server, err = engine.New(s, engine.WithCancelOnDisconnect(), engine.WithH2C(), engine.WithHTTP2(),
+		engine.WithReadiness(&readiness), engine.WithLogger(quiet))
 	must(t, err)
 	ln := listen(t)
 	f.addr = ln.Addr().String()

@@ -1,11 +1,11 @@
 // Package proxy is a reverse proxy as a fasthttp handler. It speaks HTTP/1.1 over
 // connections from package upstream, and to no one else.
 //
-// fasthttp parses the backends' replies and decodes their bodies. Its request
-// writer is not used: it re-encodes cookies, reorders fields, adds a Content-Type,
-// and cannot tell a client that failed from a backend that did. The request's
-// framing is written here, from the length that the server settled on, and never
-// copied from the client's fields.
+// fasthttp parses the backends' reply heads. Its request writer is not used:
+// it re-encodes cookies, reorders fields, adds a Content-Type, and cannot tell a
+// client that failed from a backend that did. The request's framing is written
+// here, from the length that the server settled on, and never copied from
+// the client's fields.
 package proxy
 
 import (

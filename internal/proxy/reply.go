@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -81,13 +80,18 @@ func (x *exchange) relayReply() (handedOver bool, err error) {
 }
 
 func (x *exchange) relayBody() (handedOver bool, err error) {
-	x.reply.StreamBody = true
-	if err := x.reply.ReadBody(x.reader, 0); err != nil {
-		return false, err
+	x.wire = x.wire[:0]
+	var body io.Reader = &x.chunks
+	if x.reply.Header.ContentLength() == chunked {
+		err = x.gatherChunks()
+	} else {
+		x.reply.StreamBody = true
+		err = x.reply.ReadBody(x.reader, 0)
+		body = x.reply.BodyStream()
 	}
-	switch err := x.gatherChunks(); {
+	switch {
 	case err == nil:
-		err = x.startStream()
+		err = x.startStream(body)
 		return err == nil, err
 	case errors.Is(err, io.EOF):
 		x.copyReplyHead(plainBody)
@@ -100,22 +104,15 @@ func (x *exchange) relayBody() (handedOver bool, err error) {
 	}
 }
 
-// gatherChunks decodes into x.wire a chunked body that seems to have arrived
-// whole, as short ones do. It returns io.EOF if it had.
+// gatherChunks decodes into x.wire as much of a chunked body as came with its
+// head. It returns io.EOF if that was all, as it is for short ones.
 func (x *exchange) gatherChunks() error {
-	x.wire = x.wire[:0]
-	arrived, _ := x.reader.Peek(x.reader.Buffered())
-	if x.reply.Header.ContentLength() != chunked || !bytes.HasSuffix(arrived, []byte("\n0\r\n\r\n")) {
-		return nil
-	}
-	x.wire = slices.Grow(x.wire, len(arrived))
-	for room := len(arrived); x.reader.Buffered() > 0 && len(x.wire) < room; {
-		n, err := x.reply.BodyStream().Read(x.wire[len(x.wire):room])
-		if x.wire = x.wire[:len(x.wire)+n]; err != nil {
-			return err
-		}
-	}
-	return nil
+	x.chunks.start(x.reader, &x.reply.Header)
+	room := x.reader.Buffered()
+	x.wire = slices.Grow(x.wire, room)
+	n, err := x.chunks.readArrived(x.wire[:room])
+	x.wire = x.wire[:n]
+	return err
 }
 
 // closeIfUploading tells a client whose body will not be read to stop sending it.

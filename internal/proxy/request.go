@@ -22,6 +22,11 @@ type request struct {
 	replayable  bool
 	upgrade     []byte // the protocols offered, if the client may switch to one
 	wantsEvents bool
+
+	// oddBody marks a GET or HEAD with a body, which ends its connection. Some
+	// backends leave such a body unread and then take it for a request, and
+	// their answer to that would go to another client.
+	oddBody bool
 }
 
 func (r *request) wantsStream() bool { return r.upgrade != nil || r.wantsEvents }
@@ -41,6 +46,7 @@ func (x *exchange) prepareRequest() error {
 		return err
 	}
 	r.isHead = h.IsHead()
+	r.oddBody = r.length != 0 && (r.isHead || h.IsGet())
 	r.replayable = r.stream == nil && idempotent(h.Method())
 	x.fields = x.appendFields(x.fields[:0])
 	return nil
@@ -152,7 +158,7 @@ func (x *exchange) appendFields(dst []byte) []byte {
 	switch {
 	case r.upgrade != nil:
 		dst = appendField(appendField(dst, "Connection", "Upgrade"), "Upgrade", r.upgrade)
-	case r.wantsEvents || x.settings.MaxIdleConnections == 0:
+	case r.wantsEvents || r.oddBody || x.settings.MaxIdleConnections == 0:
 		dst = appendField(dst, "Connection", "close")
 	}
 	switch {

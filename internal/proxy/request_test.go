@@ -121,7 +121,7 @@ func TestBodiesOfEverySizeAndFramingArriveWholeOnOneConnection(t *testing.T) {
 		body := strings.Repeat(get("/smuggled"), size/len(get("/smuggled"))+1)[:size]
 		want := "/ [" + body + "]"
 		c.ask(post(body)).expect(200, want)
-		c.ask(get("/", fmt.Sprint("Content-Length: ", size), "Connection: Content-Length")+body).expect(200, want)
+		c.ask(message("DELETE / HTTP/1.1", "Host: site.test", fmt.Sprint("Content-Length: ", size), "Connection: Content-Length")+body).expect(200, want)
 		if size > 0 {
 			c.ask(postHead(inChunks, "Connection: Transfer-Encoding")+chunk(body)+lastChunk).expect(200, want)
 		}
@@ -248,4 +248,24 @@ func TestBothBodiesStreamAtOnce(t *testing.T) {
 		t.Fatalf("the reply ended with %q, %v", rest, err)
 	}
 	c.ask(post("next")).expect(200, "next")
+}
+
+func TestAGETBodyThatTheBackendIgnoresIsNotAnsweredToTheNextClient(t *testing.T) {
+	for _, method := range []string{"GET", "HEAD"} {
+		// Like Python's http.server, it reads no body that it does not expect. Its
+		// answer to the hidden request is slow: it comes once there is another.
+		b := startScript(t, func(p *peer) {
+			for head := p.head(); head != ""; head = p.head() {
+				if strings.HasPrefix(head, "GET /hidden") {
+					_, _ = p.r.Peek(1)
+				}
+				p.send(ok("", "X-Target: "+strings.Fields(head)[1]))
+			}
+		})
+		f, hidden := startProxy(t, b.url), get("/hidden")
+		f.dial().ask(message(method+" / HTTP/1.1", "Host: site.test", fmt.Sprint("Content-Length: ", len(hidden)))+hidden).expect(200, "")
+		if got := f.dial().ask(get("/next")).expect(200, "").Header.Get("X-Target"); got != "/next" {
+			t.Errorf("after a %s, the next client got the reply to %s", method, got)
+		}
+	}
 }

@@ -14,15 +14,16 @@ import (
 // returned. The server closes it however the reply ends.
 type replyStream struct {
 	x        *exchange // nil once finished
-	gathered []byte    // decoded already, to go first
-	endless  bool      // events, of no declared length
-	end      error     // what Read returns once finished
+	body     io.Reader
+	gathered []byte // decoded already, to go first
+	endless  bool   // events, of no declared length
+	end      error  // what Read returns once finished
 }
 
-func (x *exchange) startStream() error {
+func (x *exchange) startStream(body io.Reader) error {
 	h, out := &x.reply.Header, &x.ctx.Response
 	length := max(h.ContentLength(), chunked)
-	s := &replyStream{x: x, gathered: x.wire, endless: length == chunked && isEventStream(h.ContentType())}
+	s := &replyStream{x: x, body: body, gathered: x.wire, endless: length == chunked && isEventStream(h.ContentType())}
 	if s.endless {
 		if _, err := x.conn.Detach(); err != nil {
 			return err
@@ -45,7 +46,7 @@ func (x *exchange) startStream() error {
 	}
 	// fasthttp flushes each chunk, so a head can go with a first one that is here.
 	// It buffers a body of known length unless the head has gone before it.
-	out.ImmediateHeaderFlush = length != chunked || len(s.gathered)+x.reader.Buffered() == 0
+	out.ImmediateHeaderFlush = length != chunked || len(s.gathered) == 0
 	return nil
 }
 
@@ -61,7 +62,7 @@ func (s *replyStream) Read(p []byte) (int, error) {
 		s.gathered = s.gathered[n:]
 		return n, nil
 	}
-	n, err := x.reply.BodyStream().Read(p)
+	n, err := s.body.Read(p)
 	switch {
 	case err == nil:
 		return n, nil
@@ -88,7 +89,7 @@ func (s *replyStream) Close() error {
 
 func (s *replyStream) finish(complete bool, end error) {
 	s.x.finish(complete)
-	s.x, s.gathered, s.end = nil, nil, end
+	*s = replyStream{end: end}
 }
 
 // bulkStream is a replyStream of unknown length that sends larger chunks than the

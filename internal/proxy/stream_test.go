@@ -142,3 +142,25 @@ func TestSilentStreamsAreEndedByTheirOwnTimeoutOnly(t *testing.T) {
 		t.Errorf("the socket ended with %q, %v", rest, err)
 	}
 }
+
+// Some servers send the CRLF that ends a chunk only with the next one.
+func TestAnEventDoesNotWaitForTheEndOfItsChunk(t *testing.T) {
+	seen := make(chan struct{}, 2)
+	defer close(seen)
+	b := startScript(t, func(p *peer) {
+		p.head()
+		p.send(eventsHead + "3\r\none")
+		<-seen
+		p.send("\r\n3\r\ntwo")
+		<-seen
+		p.send("\r\n" + lastChunk)
+	})
+	body := startProxy(t, b.url).dial().ask(get("/")).reply().Body
+	for _, event := range []string{"one", "two"} {
+		expectText(t, body, event)
+		seen <- struct{}{}
+	}
+	if rest, err := io.ReadAll(body); len(rest) > 0 || err != nil {
+		t.Errorf("the stream ended with %q (%v)", rest, err)
+	}
+}
