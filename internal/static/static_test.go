@@ -120,6 +120,45 @@ func TestRangesAndConditionsAreHonoured(t *testing.T) {
 	s.expect(200, large, "GET /large.bin", `If-None-Match: "other"`)
 }
 
+func TestADownloadIsNotResumedFromAFileThatHasChanged(t *testing.T) {
+	s := serve(t, false)
+	const line, resume, failed = "GET /large.bin", "Range: bytes=3-5", "Precondition failed\n"
+	const earlier = "Sat, 01 Jan 2000 00:00:00 GMT"
+	modified := s.expect(206, "345", line, resume, "If-Match: *").Get("Last-Modified")
+	s.expect(206, "345", line, resume, "If-Unmodified-Since: "+modified)
+	s.expect(206, "345", line, resume, "If-Unmodified-Since: not a date")
+	s.expect(206, "345", line, resume, "If-Range: "+modified)
+	s.expect(200, large, line, resume, "If-Range: "+earlier)
+	s.expect(412, failed, line, resume, "If-Unmodified-Since: "+earlier)
+	s.expect(412, failed, line, resume, `If-Match: "other"`)
+	s.expect(404, "Not found\n", "GET /missing", `If-Match: "other"`)
+}
+
+func TestAReplacedFileIsServedWholeAsItWasOrAsItIs(t *testing.T) {
+	t.Chdir(t.TempDir())
+	handle := New(Config{Root: "."})
+	// A reply holds its file until its body is read, as that of a slow client does.
+	begin := func(name string) *fasthttp.Response {
+		var ctx fasthttp.RequestCtx
+		ctx.Init(&fasthttp.Request{}, nil, nil)
+		ctx.Request.SetRequestURI("/" + name)
+		handle(&ctx)
+		return &ctx.Response
+	}
+	for _, size := range []int{maxCachedSize, maxCachedSize + 1} {
+		name, was, is := fmt.Sprint(size), strings.Repeat("a", size), strings.Repeat("b", 2*size)
+		check(t, os.WriteFile(name, []byte(was), 0o644))
+		first := begin(name)
+		check(t, os.WriteFile("staged", []byte(is), 0o644))
+		check(t, os.Rename("staged", name))
+		for _, reply := range []*fasthttp.Response{begin(name), first} {
+			if got := string(reply.Body()); got != was && got != is {
+				t.Errorf("a file of %d bytes, replaced by one of %d: got %d of %.1q", len(was), len(is), len(got), got)
+			}
+		}
+	}
+}
+
 func TestNothingOutsideTheRootIsReachable(t *testing.T) {
 	s := serve(t, true)
 	for _, path := range []string{
