@@ -71,16 +71,10 @@ func (x *exchange) begin(number uint64) {
 // inspect applies the server's hooks and rules to a parsed head.
 func (x *exchange) inspect(length int64) error {
 	base, h := x.server.base, &x.ctx.Request.Header
-	x.config = fasthttp.RequestConfig{}
+	x.config = x.server.config
 	if base.HeaderReceived != nil {
-		x.config = base.HeaderReceived(h)
+		x.config = override(x.config, base.HeaderReceived(h))
 		x.now = clock.Now()
-	}
-	if x.config.MaxRequestBodySize <= 0 {
-		x.config.MaxRequestBodySize = cmp.Or(max(base.MaxRequestBodySize, 0), fasthttp.DefaultMaxRequestBodySize)
-	}
-	if x.config.WriteTimeout <= 0 {
-		x.config.WriteTimeout = base.WriteTimeout
 	}
 	if err := x.ctx.ParseURI(); err != nil {
 		return err
@@ -103,6 +97,14 @@ func (x *exchange) inspect(length int64) error {
 		h.SetContentLength(0)
 	}
 	return nil
+}
+
+// override returns config with the limits that a hook has set for one request.
+func override(config, with fasthttp.RequestConfig) fasthttp.RequestConfig {
+	config.ReadTimeout = cmp.Or(max(with.ReadTimeout, 0), config.ReadTimeout)
+	config.WriteTimeout = cmp.Or(max(with.WriteTimeout, 0), config.WriteTimeout)
+	config.MaxRequestBodySize = cmp.Or(max(with.MaxRequestBodySize, 0), config.MaxRequestBodySize)
+	return config
 }
 
 // admit asks the gate for a place. If there is none it writes the overload reply.

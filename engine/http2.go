@@ -137,7 +137,7 @@ func (h *http2Conn) newStream(w http.ResponseWriter, r *http.Request) *stream {
 	}
 	x.owner, x.number, x.isHead, x.replying = h, h.requests.Add(1), r.Method == http.MethodHead, false
 	x.settings, x.tally.Shard, x.now = s.settings.Load(), c.loop.stats, clock.Now()
-	x.config = fasthttp.RequestConfig{}
+	x.config = s.config
 	x.wire = h2.NewStream(w, r, c.user(), x.settings.readTimeout, x.settings.writeTimeout)
 	x.peer = bridge.Conn{Conn: x.wire.Conn(), ID: c.id, Opened: clock.Time(h.opened), TLS: c.isTLS()}
 	x.begin(x.number)
@@ -187,11 +187,7 @@ func (x *stream) receive(r *http.Request) (admitted bool, err error) {
 		return true, nil
 	}
 
-	limit := x.config.ReadTimeout
-	if limit <= 0 {
-		limit = x.server.base.ReadTimeout
-	}
-	body := x.wire.Body(limit, ctx.ParseTrailer)
+	body := x.wire.Body(cmp.Or(x.config.ReadTimeout, x.server.base.ReadTimeout), ctx.ParseTrailer)
 	if x.delivery == streamed {
 		x.streamBody(body, r.ContentLength)
 		return true, nil

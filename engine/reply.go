@@ -29,7 +29,7 @@ func (s *session) reply() state {
 		return s.sendLast()
 	}
 	// Pipelined replies share a write, unless this one has a deadline of its own.
-	if s.in.Len() == 0 || !s.body.Done() || s.deadlines || s.config.WriteTimeout != s.server.base.WriteTimeout {
+	if s.in.Len() == 0 || !s.body.Done() || s.deadlines || s.config.WriteTimeout != s.server.config.WriteTimeout {
 		if err := s.flush(); err != nil {
 			return s.failedWrite(err)
 		}

@@ -11,6 +11,10 @@ import (
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
+// selfPollTurns is about a millisecond of quick requests. After that many a runner
+// stops fetching its own work, and lets the rest of the program be polled too.
+const selfPollTurns = 256
+
 // A role is why a runner was summoned.
 type role uint8
 
@@ -41,11 +45,26 @@ func (r *runner) run(as role) {
 			// queued request and let none finish.
 			runtime.Gosched()
 		}
-		r.loop.mu.Lock()
-		r.loop.summoned = false
-		for r.take(nil); r.session != nil; {
-			r.take(r.finish(r.session.serve()))
+		r.work()
+	}
+}
+
+// work gives turns until no connection is ready.
+func (r *runner) work() {
+	l, turns, polled := r.loop, 0, 0
+	l.mu.Lock()
+	l.summoned = false
+	for r.take(nil); r.session != nil; {
+		free := r.finish(r.session.serve())
+		// After a batch of several there is likely another, and fetching it here saves
+		// the trip through the runtime's poller. Blocked handlers depend on that trip.
+		if turns++; l.table.Len(ready) == 0 && turns > polled+1 && turns < selfPollTurns && l.stats.Running.Load() == 0 {
+			polled = turns
+			l.mu.Unlock()
+			l.pollNow()
+			l.mu.Lock()
 		}
+		r.take(free)
 	}
 }
 

@@ -22,6 +22,7 @@ type Server struct {
 	// Immutable after New.
 	fixed
 	base     *fasthttp.Server
+	config   fasthttp.RequestConfig // base's, but for ReadTimeout, which also covers the head
 	template *bridge.Template
 	log      *slog.Logger
 	alarm    *slog.Logger // also told of panics, if not nil
@@ -70,6 +71,8 @@ func New(s *fasthttp.Server, options ...Option) (*Server, error) {
 		return nil, err
 	}
 	srv := &Server{fixed: set.fixed, base: s, template: bridge.NewTemplate(s)}
+	srv.config = override(fasthttp.RequestConfig{MaxRequestBodySize: fasthttp.DefaultMaxRequestBodySize},
+		fasthttp.RequestConfig{MaxRequestBodySize: s.MaxRequestBodySize, WriteTimeout: s.WriteTimeout})
 	srv.settings.Store(set)
 	srv.log, srv.alarm = newLoggers(set.logger, s.Logger)
 	srv.drain.init()

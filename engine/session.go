@@ -103,7 +103,7 @@ func (s *session) serve() state {
 func (s *session) beginTurn() state {
 	c := s.conn
 	s.settings, s.tally.Shard = s.server.settings.Load(), c.loop.stats
-	s.now = clock.Now()
+	s.now, s.config = clock.Now(), s.server.config
 	s.started, s.waited = s.now, s.now-s.queued
 	s.peer = bridge.Conn{Conn: c.user(), ID: c.id, Opened: clock.Time(s.life.Opened), TLS: c.isTLS()}
 	switch {
