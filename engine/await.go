@@ -26,7 +26,7 @@ var unblocks = [...]poller.Events{reading: poller.Readable, writing: poller.Writ
 type blocking struct {
 	turns   [2]sync.Mutex // by direction; held around await, so each has one waiter
 	waiters [2]*waiter    // by direction; under loop.mu
-	forget  func()        // under loop.mu: called when the guest leaves
+	guest   guest         // under loop.mu, while the connection is hosted
 }
 
 // A waiter is lent to a goroutine for one wait, so that no connection keeps one.

@@ -57,11 +57,11 @@ type conn struct {
 	strays uint8 // runner only: turns since the last request whose input began none
 
 	// Under loop.mu.
-	events    poller.Events      // not yet acted on; Hangup stays set
-	dismissal stats.Reason       // close for this reason, unless a request has come
-	closing   stats.Reason       // why it lingers
-	session   *session           // while running, and parked in the middle of a request
-	guest     func(stats.Reason) // asks a hijacker or HTTP/2 to finish; must not block
+	events    poller.Events // not yet acted on; Hangup stays set
+	dismissal stats.Reason  // close for this reason, unless a request has come
+	closing   stats.Reason  // why it lingers
+	hosted    bool          // a guest has it, even if it is idle
+	session   *session      // while running, and parked in the middle of a request
 
 	// Safe for concurrent use.
 	fd        socket.FD
@@ -134,7 +134,7 @@ func (c *conn) open() {
 // park moves a running connection to the state in which it will wait, or straight
 // to ready if input came meanwhile. The caller holds l.mu and calls l.unlock.
 func (l *loop) park(c *conn, next state, now time.Duration) {
-	if c.events&poller.Readable != 0 && c.guest == nil {
+	if c.events&poller.Readable != 0 && !c.hosted {
 		next = ready
 	}
 	l.table.Touch(c.slot, next, now)
@@ -149,10 +149,10 @@ func (l *loop) notify(c *conn, events poller.Events, now time.Duration) {
 	}
 	c.events |= events
 	c.wake(events)
-	if events&poller.Hangup != 0 && l.server.cancelOnDisconnect && (c.session != nil || c.guest != nil) && c.peerLeft() {
+	if events&poller.Hangup != 0 && l.server.cancelOnDisconnect && (c.session != nil || c.hosted) && c.peerLeft() {
 		c.cancel(stats.Client)
 	}
-	if at := slot.List(); events&poller.Readable != 0 && at != running && at != ready && c.guest == nil {
+	if at := slot.List(); events&poller.Readable != 0 && at != running && at != ready && !c.hosted {
 		l.table.Touch(c.slot, ready, now)
 	}
 }
@@ -175,8 +175,8 @@ func (l *loop) dismissOldest(from state, cutoff time.Duration, why stats.Reason,
 		return false
 	}
 	c := slot.Value
-	if c.dismissal = why; c.guest != nil {
-		c.guest(why)
+	if c.dismissal = why; c.hosted {
+		c.blocking.Load().guest.finish(why)
 	} else {
 		l.table.Touch(c.slot, ready, now)
 	}
@@ -188,8 +188,8 @@ func (c *conn) cancel(why stats.Reason) {
 	if c.session != nil {
 		c.session.current.Load().Cancel()
 	}
-	if c.guest != nil {
-		c.guest(why)
+	if c.hosted {
+		c.blocking.Load().guest.finish(why)
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/poller"
 	"github.com/fastserve/fastserve/internal/stats"
@@ -52,47 +51,8 @@ func (s *session) handOver(cancel func()) *hijacked {
 		h.mu = new(sync.Mutex)
 	}
 	unregister := context.AfterFunc(s.server.drain.stopping, cancel)
-	s.lend(func(stats.Reason) { cancel() }, func() { unregister() })
+	s.lend(guest{finish: func(stats.Reason) { cancel() }, left: func() { unregister() }})
 	return h
-}
-
-// lend makes guest the connection's owner in place of the session. forget is called
-// when the guest is done with it.
-func (s *session) lend(guest func(stats.Reason), forget func()) {
-	c := s.conn
-	c.loop.mu.Lock()
-	defer c.loop.mu.Unlock()
-	c.session, c.guest = nil, guest
-	c.blockingState().forget = forget
-	c.loop.table.Touch(c.slot, hosting, s.now)
-	if c.status.has(isClosed) {
-		c.dismissGuest()
-	}
-}
-
-// dismissGuest ends a guest's stay. The caller holds loop.mu.
-func (c *conn) dismissGuest() {
-	if c.guest != nil {
-		c.guest = nil
-		c.blocking.Load().forget()
-	}
-}
-
-// prefixed is a connection from which some bytes have been read too early.
-type prefixed struct {
-	net.Conn
-	mu    *sync.Mutex
-	early *buffer.Buffer // under mu
-}
-
-func (p *prefixed) Read(b []byte) (int, error) {
-	p.mu.Lock()
-	n := p.early.Read(b)
-	p.mu.Unlock()
-	if n > 0 {
-		return n, nil
-	}
-	return p.Conn.Read(b)
 }
 
 // hijacked is the connection that a hijack handler is given.

@@ -56,7 +56,7 @@ func (s *session) serveHTTP2() state {
 		Log:         func(err error) { c.loop.server.logError("HTTP/2 connection failed", c, err) },
 	})
 	c.loop.stats.HTTP2.Add(1)
-	s.lend(h.goAway, func() { c.loop.stats.HTTP2.Add(-1) })
+	s.lend(guest{finish: h.goAway, left: func() { c.loop.stats.HTTP2.Add(-1) }})
 	h.server.Start(wire)
 	return hosting
 }

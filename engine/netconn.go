@@ -142,7 +142,7 @@ func (c *conn) Close() error {
 		why = stats.Hijacked
 	case c.dismissal != stats.None:
 		why = c.dismissal
-	case c.guest != nil: // net/http is following the client's lead
+	case c.hosted: // net/http is following the client's lead
 		why = stats.Client
 	}
 	c.loop.mu.Unlock()
