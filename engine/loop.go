@@ -33,6 +33,7 @@ type loop struct {
 	table    conntable.Table[*conn] // under mu
 	resting  []*runner              // under mu; the longest resting is first
 	summoned bool                   // under mu: a runner is on its way
+	gaveWay  time.Duration          // under mu: when a spare last did
 	stopped  bool                   // under mu
 
 	_ [64]byte // keeps the next loop off this one's cache lines

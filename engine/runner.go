@@ -39,20 +39,17 @@ func (r *runner) run(as role) {
 		}
 	}()
 	for open := true; open; as, open = <-r.summons {
-		if as == spare && r.loop.hasWork() {
-			// A summoned goroutine runs ahead of all others. If the runner before
-			// was preempted rather than blocked, a chain of spares would start every
-			// queued request and let none finish.
-			runtime.Gosched()
-		}
-		r.work()
+		r.work(as)
 	}
 }
 
 // work gives turns until no connection is ready.
-func (r *runner) work() {
+func (r *runner) work(as role) {
 	l, turns, polled := r.loop, 0, 0
 	l.mu.Lock()
+	if as == spare && l.table.Len(ready) > 0 {
+		l.giveWay()
+	}
 	l.summoned = false
 	for r.take(nil); r.session != nil; {
 		free := r.finish(r.session.serve())
@@ -68,10 +65,19 @@ func (r *runner) work() {
 	}
 }
 
-func (l *loop) hasWork() bool {
+// giveWay lets the goroutines that are waiting for a processor run before a spare
+// starts more work. A summoned goroutine runs ahead of all others, so if the runner
+// before it was preempted rather than blocked, a chain of spares would start every
+// queued request and let none finish. Preemption takes ten times turnLength, so once
+// in each is enough. The caller holds l.mu, which is released meanwhile.
+func (l *loop) giveWay() {
+	if clock.Now()-l.gaveWay < turnLength {
+		return
+	}
+	l.mu.Unlock()
+	runtime.Gosched()
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.table.Len(ready) > 0
+	l.gaveWay = clock.Now()
 }
 
 // take begins the turn of the next ready connection, or rests the runner. It is
@@ -97,7 +103,11 @@ func (r *runner) take(free *session) {
 	case l.stopped:
 		close(r.summons)
 	default:
-		r.since = clock.Now()
+		if free != nil {
+			r.since = free.now
+		} else {
+			r.since = clock.Now()
+		}
 		l.resting = append(l.resting, r)
 	}
 	l.unlockAndSummon(spare)

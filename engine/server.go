@@ -70,11 +70,12 @@ func New(s *fasthttp.Server, options ...Option) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	srv := &Server{fixed: set.fixed, base: s, template: bridge.NewTemplate(s)}
+	srv := &Server{fixed: set.fixed, base: s}
 	srv.config = override(fasthttp.RequestConfig{MaxRequestBodySize: fasthttp.DefaultMaxRequestBodySize},
 		fasthttp.RequestConfig{MaxRequestBodySize: s.MaxRequestBodySize, WriteTimeout: s.WriteTimeout})
 	srv.settings.Store(set)
 	srv.log, srv.alarm = newLoggers(set.logger, s.Logger)
+	srv.template = bridge.NewTemplate(s, slog.NewLogLogger(srv.log.Handler(), slog.LevelWarn))
 	srv.drain.init()
 	srv.places.init(srv)
 	srv.shards = make(stats.Shards, runtime.GOMAXPROCS(0))

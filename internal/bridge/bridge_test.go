@@ -24,7 +24,7 @@ func TestAChangedFieldIsNamed(t *testing.T) {
 }
 
 func TestBeginSetsWhatTheHandlerReads(t *testing.T) {
-	c := NewTemplate(&fasthttp.Server{Name: "a\r\nb", NoDefaultDate: true}).NewContext()
+	c := NewTemplate(&fasthttp.Server{Name: "a\r\nb", NoDefaultDate: true}, nil).NewContext()
 	opened, now := time.Unix(1, 0), time.Unix(2, 0)
 	c.Begin(&Conn{ID: 7, Opened: opened, TLS: true}, 3)
 	c.SetTime(now)
@@ -40,7 +40,7 @@ func TestBeginSetsWhatTheHandlerReads(t *testing.T) {
 }
 
 func TestCancelReachesOneContextOnly(t *testing.T) {
-	template := NewTemplate(&fasthttp.Server{})
+	template := NewTemplate(&fasthttp.Server{}, nil)
 	one, other := template.NewContext(), template.NewContext()
 	one.Cancel()
 	one.Cancel()
@@ -62,7 +62,7 @@ func TestParseHeadSettlesTheHost(t *testing.T) {
 		"CONNECT u@a:1 HTTP/1.1\r\nHost: h\r\n\r\n":    "",
 		"GET / HTTP/1.1\r\nHost: h\r\n\r\nmore":        "",
 	} {
-		c := NewTemplate(&fasthttp.Server{}).NewContext()
+		c := NewTemplate(&fasthttp.Server{}, nil).NewContext()
 		err := c.ParseHead([]byte(head))
 		if got := string(c.Request.Header.Host()); (err != nil) != (want == "") || err == nil && got != want {
 			t.Errorf("%q: host %q, error %v", head, got, err)

@@ -20,15 +20,17 @@ const KeptBody = 64 << 10
 type Template struct {
 	server     *fasthttp.Server
 	logger     fasthttp.Logger
+	warnings   fasthttp.Logger
 	serverLine []byte
 	direct     bool          // heads may be filled in without the parser
 	places     chan struct{} // bounds the handlers that TimeoutHandler abandons
 }
 
 // NewTemplate returns the template of contexts that behave as those of s do.
-func NewTemplate(s *fasthttp.Server) *Template {
+// warnings gets what fasthttp itself logs, once for each request concerned.
+func NewTemplate(s *fasthttp.Server, warnings fasthttp.Logger) *Template {
 	t := newTemplate(s)
-	t.direct = directWorks()
+	t.direct, t.warnings = directWorks(), warnings
 	return t
 }
 
@@ -114,7 +116,7 @@ func (c *Context) Begin(conn *Conn, number uint64) {
 	ctx, s := &c.RequestCtx, c.template.server
 	*ctxConn.of(ctx), *ctxConnID.of(ctx), *ctxConnTime.of(ctx) = conn.Conn, conn.ID, conn.Opened
 	*ctxRequestNum.of(ctx) = number
-	*requestTLS.of(ctx), *requestLogger.of(ctx) = conn.TLS, c.template.logger
+	*requestTLS.of(ctx), *requestLogger.of(ctx) = conn.TLS, c.template.warnings
 	*requestKeepBody.of(ctx), *replyKeepBody.of(ctx) = !s.ReduceMemoryUsage, !s.ReduceMemoryUsage
 	*replyNoDate.of(ctx), *replyServerLine.of(ctx) = s.NoDefaultDate, c.template.serverLine
 	ctx.Response.Header.SetNoDefaultContentType(s.NoDefaultContentType)

@@ -34,7 +34,7 @@ var heads = map[string]bool{
 }
 
 func TestOrdinaryHeadsAreFilledDirectlyAndOthersParsed(t *testing.T) {
-	template := NewTemplate(&fasthttp.Server{})
+	template := NewTemplate(&fasthttp.Server{}, nil)
 	for head, want := range heads {
 		if filled, _ := template.compare([]byte(head), false); filled != want {
 			t.Errorf("%q: filled is %v", head, filled)
@@ -49,7 +49,7 @@ func FuzzFill(f *testing.F) {
 		f.Add([]byte(head), true, true)
 	}
 	f.Fuzz(func(t *testing.T, head []byte, tls, verbatim bool) {
-		template := NewTemplate(&fasthttp.Server{DisableHeaderNamesNormalizing: verbatim})
+		template := NewTemplate(&fasthttp.Server{DisableHeaderNamesNormalizing: verbatim}, nil)
 		if _, difference := template.compare(head, tls); difference != "" {
 			t.Errorf("%q\n%s", head, difference)
 		}
