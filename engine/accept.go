@@ -17,9 +17,10 @@ import (
 )
 
 const (
-	// closeCheck is how often a quiet listener looks whether its owner has closed
-	// it, of which epoll says nothing.
-	closeCheck = 250 * time.Millisecond
+	// A listener looks whether its owner has closed it, of which epoll says nothing,
+	// at intervals that grow from closeCheck to quietCheck while no one connects.
+	closeCheck = 100 * time.Millisecond
+	quietCheck = time.Second
 
 	// usualBacklog is Linux's default bound on an accept queue.
 	usualBacklog = 4096
@@ -73,16 +74,17 @@ func (l *listener) runPolled(raw *socket.Listener) error {
 	defer context.AfterFunc(stopping, p.Interrupt)()
 	closed := func() bool { return raw.Control(func(int) error { return nil }) != nil }
 
-	for check := time.Now().Add(closeCheck); stopping.Err() == nil; {
+	for interval, check := closeCheck, time.Now().Add(closeCheck); stopping.Err() == nil; {
 		switch {
 		case p.Await(check):
 			if err := l.acceptPolled(raw, closed); err != nil {
 				return err
 			}
+			interval = closeCheck
 		case closed():
 			return nil
 		default:
-			check = time.Now().Add(closeCheck)
+			check, interval = time.Now().Add(interval), min(interval+closeCheck, quietCheck)
 		}
 	}
 

@@ -21,9 +21,9 @@ func ListenAndServe(addr string, handler fasthttp.RequestHandler) error {
 }
 
 // Serve accepts connections from ln, and may be called for several listeners at
-// once. It returns nil when ln has been closed, by the caller or by a shutdown,
-// and the error if ln fails for good. Open connections go on being served, so a
-// program should wait for Shutdown to return before it exits.
+// once. It returns nil within a second of ln being closed, by the caller or by a
+// shutdown, and the error if ln fails for good. Open connections go on being
+// served, so a program should wait for Shutdown to return before it exits.
 //
 // After a shutdown has stopped accepting, Serve closes ln and returns nil.
 func (s *Server) Serve(ln net.Listener) error { return s.serve(ln, nil) }

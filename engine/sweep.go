@@ -11,7 +11,7 @@ import (
 const (
 	// The sweep runs ten times in the shortest timeout, within these bounds.
 	fastestSweep = 10 * time.Millisecond
-	slowestSweep = 500 * time.Millisecond
+	slowestSweep = time.Second
 
 	// sweepBatch bounds the connections that one sweep dismisses from a list, so
 	// that a crowd expiring together delays requests by milliseconds only.

@@ -17,7 +17,11 @@ import (
 )
 
 const (
-	handshakeRecord  = 0x16 // the first byte of every TLS connection (RFC 8446, section 5.1)
+	handshakeRecord = 0x16 // the first byte of every TLS connection (RFC 8446, section 5.1)
+	// keptRecords is the input buffer that a connection may keep while idle. It holds
+	// an ordinary request, which then allocates nothing.
+	keptRecords = 4 << 10
+
 	plainHTTPMessage = "This port expects HTTPS, and the client sent plain HTTP.\n"
 )
 
@@ -102,7 +106,11 @@ type recordConn struct {
 func (r *recordConn) poll(s *session, secure *tls.Conn, p []byte) (int, error) {
 	r.poller.Store(s)
 	defer r.poller.Store(nil)
-	return secure.Read(p)
+	n, err := secure.Read(p)
+	if n == 0 && s.stream == nil && s.stage == between {
+		bridge.TrimTLS(secure, keptRecords)
+	}
+	return n, err
 }
 
 func (r *recordConn) Read(p []byte) (int, error) {
@@ -169,6 +177,7 @@ func (s *session) shakeHands() error {
 		_ = c.SetDeadline(clock.Time(s.now).Add(limit))
 		defer c.clearDeadlines()
 	}
+	defer bridge.TrimTLS(c.layers.tls, 0)
 	return c.layers.tls.Handshake()
 }
 

@@ -1,5 +1,5 @@
 // Package bridge reaches the private fields of fasthttp that a server has to set
-// or read. It is the only place that knows them.
+// or read, and a few of the standard library's. It is the only place that knows them.
 //
 // Each field is found by name and type when the program starts, never by a fixed
 // offset. If a release of fasthttp has changed one, Check names it, and nothing

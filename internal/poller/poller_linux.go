@@ -6,6 +6,7 @@ import (
 	"os"
 	"reflect"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -34,8 +35,9 @@ type Poller struct {
 	kernel  [batch]unix.EpollEvent
 	events  [batch]Event
 
-	deadline time.Time          // the waiting goroutine's
-	anyEvent func(uintptr) bool // made once, to keep Await from allocating
+	interrupted atomic.Bool
+	deadline    time.Time          // the waiting goroutine's
+	anyEvent    func(uintptr) bool // made once, to keep Await from allocating
 }
 
 // Open returns a poller that watches nothing yet.
@@ -161,11 +163,14 @@ func (p *Poller) Await(deadline time.Time) bool {
 		p.deadline = deadline
 		_ = p.file.SetReadDeadline(deadline)
 	}
-	return p.raw.Read(p.anyEvent) == nil
+	return !p.interrupted.Load() && p.raw.Read(p.anyEvent) == nil
 }
 
-// Interrupt ends the Await in progress.
-func (p *Poller) Interrupt() { _ = p.file.SetReadDeadline(time.Unix(1, 0)) }
+// Interrupt ends the Await in progress, and every later one.
+func (p *Poller) Interrupt() {
+	p.interrupted.Store(true)
+	_ = p.file.SetReadDeadline(time.Unix(1, 0))
+}
 
 // Close ends Run and releases the descriptors. Call it once.
 func (p *Poller) Close() {

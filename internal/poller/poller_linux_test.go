@@ -66,4 +66,7 @@ func TestAwaitReportsAListenerForAsLongAsItIsReady(t *testing.T) {
 			t.Error("not ready with input waiting")
 		}
 	}
+	if p.Interrupt(); p.Await(deadline.Add(time.Minute)) {
+		t.Error("a new deadline undid the interruption")
+	}
 }
