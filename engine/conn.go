@@ -80,7 +80,7 @@ type fact uint32
 const (
 	isClosed fact = 1 << iota
 	isHijacked
-	multiplexing // HTTP/2 has had several streams open since it was last idle
+	multiplexing // HTTP/2 has several streams whose frames can share a write
 	watchingWrites
 	countedAsServed
 	countedByIP

@@ -142,9 +142,7 @@ func (h *http2Conn) newStream(w http.ResponseWriter, r *http.Request) *stream {
 	x.peer = bridge.Conn{Conn: x.wire.Conn(), ID: c.id, Opened: clock.Time(h.opened), TLS: c.isTLS()}
 	x.begin(x.number)
 	c.loop.stats.Streams.Add(1)
-	if h.open.Add(1) > 1 {
-		c.status.set(multiplexing)
-	}
+	h.open.Add(1)
 	return x
 }
 
@@ -270,8 +268,23 @@ func (x *stream) finish() {
 // queueDelay measures the wait for a processor. net/http gives each stream a
 // goroutine, so its queue is the scheduler's, and the way to time that is to join it.
 func (x *stream) queueDelay() time.Duration {
-	joined := clock.Now()
+	c := x.owner.conn
+	waited := c.yield()
+	if x.now = clock.Now(); waited < pulseInterval && x.owner.open.Load() > 1 {
+		c.status.set(multiplexing)
+	}
+	return waited
+}
+
+// yield lets other goroutines run, and returns how long they took. If that was a
+// whole time slice the processors are congested, and writes stop yielding: they
+// would wait that long each.
+func (c *conn) yield() time.Duration {
+	start := clock.Now()
 	runtime.Gosched()
-	x.now = clock.Now()
-	return x.now - joined
+	waited := clock.Now() - start
+	if waited >= pulseInterval {
+		c.status.clear(multiplexing)
+	}
+	return waited
 }

@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"runtime"
 	"syscall"
 	"time"
 
@@ -104,7 +103,7 @@ func (c *conn) Write(p []byte) (int, error) {
 	if c.status.has(multiplexing) {
 		// net/http writes whenever it has no other frame queued. Letting the other
 		// streams run first puts their frames in its next write together.
-		runtime.Gosched()
+		c.yield()
 	}
 	b := c.blockingState()
 	b.turns[writing].Lock()

@@ -35,6 +35,22 @@ func TestANewcomerEvictsTheOldestIdleConnectionAndNothingElseDoes(t *testing.T) 
 	})
 }
 
+func TestOneCeilingCoversEveryListener(t *testing.T) {
+	s := polled.serve(t, echo, engine.WithMaxConnections(1))
+	ln := listen(t)
+	go func() { _ = s.Serve(hidden{ln}) }()
+	other := &server{Server: s.Server, t: t, addr: ln.Addr().String()}
+	previous := s.dial()
+	previous.send(get("/")).expect(200)
+	for _, via := range []*server{other, s} {
+		newcomer := via.dial()
+		newcomer.send(get("/")).expect(200)
+		previous.expectEOF()
+		previous = newcomer
+	}
+	s.awaitClosed("evicted", 2)
+}
+
 func TestASilentConnectionIsEvictedAfterItsGrace(t *testing.T) {
 	everywhere(t, func(t *testing.T, tr transport) {
 		s := tr.serve(t, echo, engine.WithMaxConnections(1))
