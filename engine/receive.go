@@ -239,14 +239,13 @@ func (s *session) fill() error {
 		return errYield
 	}
 	n, err := s.read(s.in.Spare())
+	if n > 0 || s.started == 0 {
+		s.readClock()
+	}
 	if s.in.Commit(n); n == 0 {
 		return err
 	}
-	if s.reads++; s.reads > 1 {
-		if s.now = clock.Now(); s.stage == between {
-			s.waited = 0 // this request came after the wait in the queue
-		}
-	}
+	s.reads++
 	s.progress = s.now
 	return nil
 }

@@ -103,18 +103,33 @@ func (s *session) serve() state {
 func (s *session) beginTurn() state {
 	c := s.conn
 	s.settings, s.tally.Shard = s.server.settings.Load(), c.loop.stats
-	s.now, s.config = clock.Now(), s.server.config
-	s.started, s.waited = s.now, s.now-s.queued
+	s.config = s.server.config
 	s.peer = bridge.Conn{Conn: c.user(), ID: c.id, Opened: clock.Time(s.life.Opened), TLS: c.isTLS()}
 	switch {
 	case s.closing != stats.None:
+		s.readClock()
 		return s.linger()
 	case s.dismissal == stats.Rejected:
+		s.readClock()
 		return s.turnAway()
 	case s.peer.TLS && !c.layers.secured:
+		s.readClock()
 		return s.handshake()
+	case s.in.Len() > 0:
+		s.readClock()
 	}
 	return running
+}
+
+// readClock is called before a turn uses the time. Most turns begin with a read,
+// and call it after that: a request's time must not precede its last byte.
+func (s *session) readClock() {
+	s.now = clock.Now()
+	if s.started == 0 {
+		s.started, s.waited = s.now, s.now-s.queued
+	} else if s.stage == between {
+		s.waited = 0 // this request came after the wait in the queue
+	}
 }
 
 // callHandler runs the handler with the connection in order for it.

@@ -82,11 +82,19 @@ var date = regexp.MustCompile(`\r\nDate: \w{3}, \d\d \w{3} \d{4} \d\d:\d\d:\d\d 
 
 func maskDates(s string) string { return date.ReplaceAllString(s, "\r\nDate: *\r\n") }
 
-// compare holds all the conversations at once, each in a subtest.
+// talking bounds the conversations in progress, so that none waits out its deadline
+// behind a thousand others on a slow machine.
+var talking = make(chan struct{}, 48)
+
+// compare holds the conversations side by side, each in a subtest.
 func (p pair) compare(t *testing.T, talks map[string]conversation) {
 	var wg sync.WaitGroup
 	for name, talk := range talks {
-		wg.Go(func() { t.Run(name, func(t *testing.T) { p.compareOne(t, talk) }) })
+		talking <- struct{}{}
+		wg.Go(func() {
+			defer func() { <-talking }()
+			t.Run(name, func(t *testing.T) { p.compareOne(t, talk) })
+		})
 	}
 	wg.Wait()
 }
