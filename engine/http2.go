@@ -79,9 +79,10 @@ func (h *http2Conn) setBusy(busy bool) {
 		c.status.clear(multiplexing)
 	}
 	c.loop.mu.Lock()
-	if !h.retired {
-		c.loop.park(c, next, now)
+	if h.retired && !busy {
+		next = running // like any dismissed connection: closing, and not to be dismissed again
 	}
+	c.loop.park(c, next, now)
 	c.loop.unlock()
 	c.report(report)
 }

@@ -251,6 +251,20 @@ func TestADrainLetsHTTP2StreamsFinish(t *testing.T) {
 	})
 }
 
+func TestTheDeadlineSaysThatItCutAStreamAfterAGOAWAY(t *testing.T) {
+	s := polled.serveHTTP2(t, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
+		ctx.Response.ImmediateHeaderFlush = true
+		ctx.SetBodyStreamWriter(func(*bufio.Writer) { <-t.Context().Done() })
+	}}, engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 1}))
+	c := s.http2()
+	reply, err := c.RoundTrip(c.request(http.MethodGet, "/", nil))
+	must(t, err)
+	defer reply.Body.Close()
+	if err := s.shutdownWithin(50 * time.Millisecond); err == nil || !strings.Contains(err.Error(), "force-closed 1 ") {
+		t.Errorf("Shutdown: %v", err)
+	}
+}
+
 func TestTheStreamLimitIsAdvertised(t *testing.T) {
 	for want, option := range map[int]engine.Option{100: nil, 7: engine.WithMaxConcurrentStreams(7)} {
 		s := polled.serveHTTP2(t, &fasthttp.Server{Handler: echo}, option)

@@ -167,7 +167,8 @@ func (s *Server) closeAll() (cut int) {
 			for slot := range l.table.All(at) {
 				c := slot.Value
 				all = append(all, c)
-				if at != fresh && at != idle && c.closing == stats.None && c.dismissal == stats.None {
+				// HTTP/2 is hosting while it has streams, even after its GOAWAY.
+				if at == hosting || at != fresh && at != idle && c.closing == stats.None && c.dismissal == stats.None {
 					cut++
 				}
 			}
