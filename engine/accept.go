@@ -163,15 +163,14 @@ func (l *listener) closeWhenQuiet(acceptingSince *atomic.Int64) {
 // releases is the count of places given up before the attempt.
 func (l *listener) survive(err error, releases uint64) error {
 	s := l.server
-	netErr, _ := errors.AsType[net.Error](err)
 	switch {
 	case s.drain.forced.Err() != nil:
 		return net.ErrClosed
-	case errors.Is(err, socket.ErrWouldBlock):
+	case socket.WouldBlock(err):
 	case isExhaustion(err):
 		s.log.Warn("out of descriptors or memory; making room for new connections", "server", s.name, "error", err)
 		s.places.makeRoom(releases, &l.exhausted)
-	case netErr != nil && netErr.Timeout():
+	case isTimeout(err):
 		s.log.Warn("accept timed out; trying again", "server", s.name, "error", err)
 		time.Sleep(closeCheck)
 	default:

@@ -107,6 +107,14 @@ func override(config, with fasthttp.RequestConfig) fasthttp.RequestConfig {
 	return config
 }
 
+// arrive is a request's first admit, which also counts its wait.
+func (x *exchange) arrive(waited time.Duration) bool {
+	if x.settings.requestMetrics {
+		x.tally.Delay(waited)
+	}
+	return x.admit(waited)
+}
+
 // admit asks the gate for a place. If there is none it writes the overload reply.
 func (x *exchange) admit(waited time.Duration) bool {
 	var verdict admission.Verdict
@@ -245,9 +253,13 @@ func (x *exchange) replyLength() int64 {
 	return int64(reply.Header.ContentLength())
 }
 
-func (x *exchange) countReply() {
+// beginReply puts the last touches to the reply's head, and counts it.
+func (x *exchange) beginReply(toHead, http10 bool) {
+	reply := &x.ctx.Response
+	reply.SkipBody = reply.SkipBody || toHead
+	x.ctx.PrepareReply(http10)
 	if x.settings.requestMetrics {
-		x.tally.Reply(x.ctx.Response.StatusCode())
+		x.tally.Reply(reply.StatusCode())
 	}
 }
 

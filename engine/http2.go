@@ -175,11 +175,7 @@ func (x *stream) receive(r *http.Request) (admitted bool, err error) {
 	if x.delivery != streamed && r.ContentLength > int64(x.config.MaxRequestBodySize) {
 		return false, http1.ErrBodyTooLarge
 	}
-	waited := x.queueDelay()
-	if x.settings.requestMetrics {
-		x.tally.Delay(waited)
-	}
-	if !x.admit(waited) {
+	if !x.arrive(x.queueDelay()) {
 		return false, nil
 	}
 	if r.ContentLength == 0 && x.delivery != streamed {
@@ -230,9 +226,7 @@ func (x *stream) reply() error {
 		x.ctx.Error("Hijack is not available over HTTP/2; use HTTP/1.1", fasthttp.StatusNotImplemented)
 		x.ctx.Hijack(nil)
 	}
-	reply.SkipBody = reply.SkipBody || x.isHead
-	x.ctx.PrepareReply(false)
-	x.countReply()
+	x.beginReply(x.isHead, false)
 	x.tally.Flush()
 	x.replying = true
 	x.wire.LimitReply(x.config.WriteTimeout)

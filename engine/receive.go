@@ -144,10 +144,7 @@ func (s *session) acceptHead() error {
 			return err
 		}
 	}
-	if s.settings.requestMetrics {
-		s.tally.Delay(s.waited)
-	}
-	switch s.refused = !s.admit(s.waited); {
+	switch s.refused = !s.arrive(s.waited); {
 	case expects && !s.refused:
 		s.out.Append([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
 		return s.flush()

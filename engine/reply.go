@@ -41,9 +41,7 @@ func (s *session) reply() state {
 // writeReply puts a small reply in the output buffer, and sends any other.
 func (s *session) writeReply() error {
 	reply := &s.ctx.Response
-	reply.SkipBody = reply.SkipBody || s.isHead
-	s.ctx.PrepareReply(s.scanner.HTTP10)
-	s.countReply()
+	s.beginReply(s.isHead, s.scanner.HTTP10)
 	if reply.IsBodyStream() || len(reply.Header.PeekTrailerKeys()) > 0 {
 		return s.streamReply()
 	}

@@ -182,7 +182,7 @@ func (p *Pool) occupy(b *backend, claim *Claim, now instant) place {
 		pl.idle = p.takeIdle(b, claim, now)
 	}
 	for b.overfull(p.opts) && len(b.idle) > 0 {
-		p.retireOldestIdle(b, closedSurplus)
+		p.retireOldestIdle(b)
 	}
 	return pl
 }

@@ -194,7 +194,7 @@ func (p *Pool) retire(c *Conn, reason closeReason) {
 	p.retired = append(p.retired, c)
 }
 
-func (p *Pool) retireOldestIdle(b *backend, reason closeReason) {
-	p.retire(b.idle[0], reason)
+func (p *Pool) retireOldestIdle(b *backend) {
+	p.retire(b.idle[0], closedSurplus)
 	b.idle = slices.Delete(b.idle, 0, 1)
 }

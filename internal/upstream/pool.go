@@ -134,7 +134,7 @@ func (p *Pool) install(opts *Options, next []*backend) {
 	for _, b := range removed {
 		b.removed = true
 		for len(b.idle) > 0 {
-			p.retireOldestIdle(b, closedSurplus)
+			p.retireOldestIdle(b)
 		}
 	}
 	p.dispatch(p.now())

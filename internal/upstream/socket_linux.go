@@ -49,7 +49,7 @@ func (s *tcpSocket) Read(p []byte) (int, error) {
 
 func (s *tcpSocket) receiveOnce(uintptr) (done bool) {
 	s.moved, s.err = s.fd.Read(s.buf)
-	return s.err != socket.ErrWouldBlock //nolint:errorlint // never wrapped
+	return !socket.WouldBlock(s.err)
 }
 
 // sendAndAwait sends as much of p as the socket takes at once. If that is all of
@@ -82,7 +82,7 @@ func (s *tcpSocket) peek() arrival {
 
 func (s *tcpSocket) peekOnce(fd uintptr) {
 	if !s.secure {
-		if _, err := s.fd.Read(s.scratch[:]); err == socket.ErrWouldBlock { //nolint:errorlint // never wrapped
+		if _, err := s.fd.Read(s.scratch[:]); socket.WouldBlock(err) {
 			s.found = nothing
 		}
 		return

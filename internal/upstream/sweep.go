@@ -124,7 +124,7 @@ func (p *Pool) trimIdle(now instant) {
 	total := 0
 	for _, b := range p.backends {
 		for spare(b) && (reached(len(b.idle)-1, p.opts.MaxIdlePerBackend) || b.overfull(p.opts)) {
-			p.retireOldestIdle(b, closedSurplus)
+			p.retireOldestIdle(b)
 		}
 		total += len(b.idle)
 	}
@@ -138,6 +138,6 @@ func (p *Pool) trimIdle(now instant) {
 		if oldest == nil {
 			return
 		}
-		p.retireOldestIdle(oldest, closedSurplus)
+		p.retireOldestIdle(oldest)
 	}
 }
