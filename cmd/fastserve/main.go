@@ -8,8 +8,8 @@ import (
 	"runtime"
 	"strings"
 
-	"github.com/fastserve/fastserve/internal/app"
-	"github.com/fastserve/fastserve/internal/config"
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/app"
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/config"
 )
 
 const (

@@ -5,8 +5,8 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/fastserve/fastserve/internal/app"
-	"github.com/fastserve/fastserve/internal/config"
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/app"
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/config"
 )
 
 // serve runs a until it is told to stop, and returns the exit code.
