@@ -22,7 +22,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 // patience bounds every wait for something that is due at once.

@@ -19,7 +19,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 

@@ -17,7 +17,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 func keyPair(t *testing.T, name string) (tls.Certificate, *x509.CertPool) {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 func TestTrimTLSFreesEmptyBuffersAndLosesNoInput(t *testing.T) {

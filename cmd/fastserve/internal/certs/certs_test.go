@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 func rewrite(t *testing.T, from, to string, change func(string) string) {

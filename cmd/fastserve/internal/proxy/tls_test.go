@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 // listenTLS returns another address of the proxy, which speaks TLS.

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 // An endpoint is where one of a test's listeners is.

@@ -4,5 +4,5 @@
 //
 // TestModel runs everything at once from a seed. To try more seeds, or one again:
 //
-//	go test -race ./internal/faults -run TestModel -model.first 100 -model.seeds 20
+//	go test -race ./internal/test/faults -run TestModel -model.first 100 -model.seeds 20
 package faults

@@ -16,7 +16,7 @@ import (
 	"github.com/valyala/fasthttp/fasthttputil"
 
 	"github.com/fastserve/fastserve/engine"
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 const (

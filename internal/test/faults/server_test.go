@@ -18,7 +18,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
-	"github.com/fastserve/fastserve/internal/testcert"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 // A transport is the kind of listener that a server is given.
