@@ -1,0 +1,191 @@
+package kit
+
+import (
+	"bufio"
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"testing"
+	"time"
+)
+
+// A Client is one connection that sends exactly what it is told to, and reads HTTP/1
+// replies. A method that returns no error ends the test on one.
+type Client struct {
+	net.Conn // TCP, or what is on top of it
+	T        *testing.T
+	TCP      *net.TCPConn // nil on any other kind of connection
+	In       *bufio.Reader
+}
+
+// NewClient returns a client on nc.
+func NewClient(t *testing.T, nc net.Conn) *Client {
+	_ = nc.SetDeadline(time.Now().Add(2 * Patience))
+	tcp, _ := nc.(*net.TCPConn)
+	return (&Client{T: t, TCP: tcp}).Over(nc)
+}
+
+// Over replaces the connection that the client speaks through.
+func (c *Client) Over(nc net.Conn) *Client {
+	c.Conn, c.In = nc, bufio.NewReaderSize(nc, 512)
+	return c
+}
+
+// TrySend writes text.
+func (c *Client) TrySend(text string) error {
+	_, err := io.WriteString(c.Conn, text)
+	return err
+}
+
+// Send writes text.
+func (c *Client) Send(text string) *Client {
+	c.T.Helper()
+	Check(c.T, c.TrySend(text))
+	return c
+}
+
+// Reset ends the connection with a TCP reset.
+func (c *Client) Reset() {
+	_ = c.TCP.SetLinger(0)
+	c.TCP.Close()
+}
+
+// HalfClose ends the client's output, if the server has not ended the connection.
+func (c *Client) HalfClose() *Client {
+	if secure, ok := c.Conn.(*tls.Conn); ok {
+		_ = secure.CloseWrite()
+	}
+	_ = c.TCP.CloseWrite()
+	return c
+}
+
+// A Reply is a response with its body read.
+type Reply struct {
+	*http.Response
+	Text string
+}
+
+// Whole reads the body of a response, unless there is an error in its place.
+func Whole(response *http.Response, err error) (Reply, error) {
+	if err != nil {
+		return Reply{}, err
+	}
+	defer response.Body.Close()
+	body, err := io.ReadAll(response.Body)
+	return Reply{response, string(body)}, err
+}
+
+// TryReply reads a reply.
+func (c *Client) TryReply() (Reply, error) { return Whole(http.ReadResponse(c.In, nil)) }
+
+// Reply reads a reply.
+func (c *Client) Reply() Reply {
+	c.T.Helper()
+	r, err := c.TryReply()
+	Check(c.T, err)
+	return r
+}
+
+// Ask sends a request and reads a reply.
+func (c *Client) Ask(request string) Reply {
+	c.T.Helper()
+	return c.Send(request).Reply()
+}
+
+// ReplyHead reads the head of the reply to a method, and leaves its body to the caller.
+func (c *Client) ReplyHead(method string) *http.Response {
+	c.T.Helper()
+	r, err := http.ReadResponse(c.In, &http.Request{Method: method})
+	Check(c.T, err)
+	return r
+}
+
+// Want reads a reply, and checks its status and, if one is given, its body.
+func (c *Client) Want(status int, body ...string) Reply {
+	c.T.Helper()
+	r := c.Reply()
+	if r.StatusCode != status || len(body) > 0 && r.Text != body[0] {
+		c.T.Fatalf("got %d with %d bytes, %.200q; want %d %.200q", r.StatusCode, len(r.Text), r.Text, status, body)
+	}
+	return r
+}
+
+// WantBody wants a 200 with the given body.
+func (c *Client) WantBody(body string) *Client {
+	c.T.Helper()
+	c.Want(http.StatusOK, body)
+	return c
+}
+
+// WantLast wants a reply that announces the close, and then the close.
+func (c *Client) WantLast(status int, body ...string) Reply {
+	c.T.Helper()
+	r := c.Want(status, body...)
+	if !r.Close {
+		c.T.Fatalf("the %d reply lacks Connection: close", status)
+	}
+	c.WantEnd()
+	return r
+}
+
+// WantEnd wants a clean close with nothing before it, and closes the client's end.
+func (c *Client) WantEnd() {
+	c.T.Helper()
+	if rest, err := io.ReadAll(c.In); len(rest) > 0 || err != nil {
+		c.T.Fatalf("got %.200q and %v, want a clean close", rest, err)
+	}
+	c.TCP.Close()
+}
+
+// WantSilence checks that nothing comes for a while, and that the connection stays.
+func (c *Client) WantSilence(d time.Duration) {
+	c.T.Helper()
+	if secure, ok := c.Conn.(*tls.Conn); ok {
+		Check(c.T, secure.Handshake()) // which a timeout would ruin
+	}
+	Check(c.T, c.SetReadDeadline(time.Now().Add(d)))
+	if got, err := c.In.Peek(1); !IsTimeout(err) {
+		c.T.Fatalf("got %q and %v, want silence", got, err)
+	}
+	Check(c.T, c.SetReadDeadline(time.Now().Add(Patience)))
+}
+
+// AwaitBytes waits until a reply has begun, and takes none of it.
+func (c *Client) AwaitBytes() *Client {
+	c.T.Helper()
+	_, err := c.In.Peek(1)
+	Check(c.T, err)
+	return c
+}
+
+// Rest returns what the server sends until it ends the connection, in any way.
+func (c *Client) Rest() string {
+	c.T.Helper()
+	rest, err := io.ReadAll(c.In)
+	if IsTimeout(err) {
+		c.T.Fatalf("the connection is still open after %.300q", rest)
+	}
+	return string(rest)
+}
+
+// KeepSending repeats text in the background until the connection or the test ends.
+func (c *Client) KeepSending(text string, pause time.Duration) *Client {
+	sending := Background(func() {
+		for c.TrySend(text) == nil {
+			time.Sleep(pause)
+		}
+	})
+	c.T.Cleanup(func() { c.Reset(); <-sending })
+	return c
+}
+
+// IsTimeout reports whether err is that of a deadline, on any kind of connection.
+func IsTimeout(err error) bool {
+	timeout, ok := errors.AsType[interface {
+		error
+		Timeout() bool
+	}](err)
+	return ok && timeout.Timeout()
+}

@@ -1,0 +1,120 @@
+package kit
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+	"testing"
+
+	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/testcert"
+)
+
+// A Transport is a way for connections to reach the engine.
+type Transport struct {
+	Name    string
+	Wrapped bool // the listener hides its descriptor, so the engine cannot poll it
+	TLS     bool
+}
+
+// The transports, and the sets of them that tests run on.
+var (
+	Polled     = Transport{Name: "polled"}
+	Wrapped    = Transport{Name: "wrapped", Wrapped: true}
+	PolledTLS  = Transport{Name: "polled+tls", TLS: true}
+	WrappedTLS = Transport{Name: "wrapped+tls", Wrapped: true, TLS: true}
+
+	Cleartext  = []Transport{Polled, Wrapped}
+	Encrypted  = []Transport{PolledTLS, WrappedTLS}
+	Transports = []Transport{Polled, Wrapped, PolledTLS, WrappedTLS}
+)
+
+// InTurn runs a test on each transport with the process to itself.
+func InTurn(t *testing.T, transports []Transport, test func(*testing.T, Transport)) {
+	for _, tr := range transports {
+		t.Run(tr.Name, func(t *testing.T) { test(t, tr) })
+	}
+}
+
+// Across runs a test on each transport, alongside other tests.
+func Across(t *testing.T, transports []Transport, test func(*testing.T, Transport)) {
+	t.Parallel()
+	InTurn(t, transports, func(t *testing.T, tr Transport) {
+		t.Parallel()
+		test(t, tr)
+	})
+}
+
+// Serve serves ln by way of the transport.
+func (tr Transport) Serve(s *engine.Server, ln net.Listener) error {
+	if tr.Wrapped {
+		ln = struct{ net.Listener }{ln}
+	}
+	if tr.TLS {
+		return s.ServeTLSEmbed(ln, testcert.Cert, testcert.Key)
+	}
+	return s.Serve(ln)
+}
+
+const (
+	// SocketBuffer is asked for on both ends in both directions, so that on Linux how
+	// much the kernel hides of a stall does not depend on the machine's settings.
+	SocketBuffer = 128 << 10
+
+	// BeyondKernel is more than a connection's socket buffers can hold.
+	BeyondKernel = 1 << 20
+)
+
+// Listen returns a listener on a free loopback port.
+func Listen() (net.Listener, error) {
+	config := net.ListenConfig{Control: fixBuffers}
+	config.SetMultipathTCP(false)
+	return config.Listen(context.Background(), "tcp", "127.0.0.1:0")
+}
+
+// An Endpoint is where one of a test's listeners is.
+type Endpoint struct {
+	T         *testing.T
+	Transport Transport
+	Addr      string
+}
+
+// Plain returns the same endpoint for a client that leaves out TLS.
+func (e Endpoint) Plain() Endpoint { return Endpoint{e.T, Polled, e.Addr} }
+
+// trust has a key exchange that is quick, and short on the wire.
+var trust = func() *tls.Config {
+	config := testcert.ClientConfig()
+	config.CurvePreferences = []tls.CurveID{tls.CurveP256}
+	return config
+}()
+
+// Trust returns the configuration of a TLS client that offers the given protocols.
+func Trust(protocols ...string) *tls.Config {
+	config := trust.Clone()
+	config.NextProtos = protocols
+	return config
+}
+
+// Connect returns a client that offers the given protocols by ALPN. It leaves any
+// TLS handshake to the first read or write, and closing to the caller.
+func (e Endpoint) Connect(protocols ...string) (*Client, error) {
+	nc, err := (&net.Dialer{Control: fixBuffers, Timeout: Patience}).Dial("tcp", e.Addr)
+	if err != nil {
+		return nil, err
+	}
+	c := NewClient(e.T, nc)
+	if e.Transport.TLS {
+		c.Over(tls.Client(nc, Trust(protocols...)))
+	}
+	return c, nil
+}
+
+// Dial is Connect for a client that is reset when the test ends.
+func (e Endpoint) Dial(protocols ...string) *Client {
+	e.T.Helper()
+	c, err := e.Connect(protocols...)
+	Check(e.T, err)
+	e.T.Cleanup(c.Reset)
+	return c
+}
