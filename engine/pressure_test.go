@@ -15,89 +15,90 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
 func TestANewcomerEvictsTheOldestIdleConnectionAndNothingElseDoes(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		s := tr.serve(t, echo, engine.WithMaxConnections(3))
-		clients := []*client{s.dial(), s.dial(), s.dial()}
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		s := tr.Handle(t, echo, engine.WithMaxConnections(3))
+		clients := []*kit.Client{s.Dial(), s.Dial(), s.Dial()}
 		for _, i := range []int{2, 1, 0, 2} {
-			clients[i].send(get("/")).expect(200)
+			clients[i].Send(kit.Get("/")).Want(200)
 		}
-		clients[1].expectSilence(1200 * time.Millisecond) // past every grace, with no one waiting
-		s.dial().send(get("/new")).expect(200, "/new")
-		clients[1].expectEOF()
-		clients[0].send(get("/")).expect(200)
-		clients[2].send(get("/")).expect(200)
-		s.awaitClosed("evicted", 1)
+		clients[1].WantSilence(1200 * time.Millisecond)
+		s.Dial().Send(kit.Get("/new")).Want(200, "/new")
+		clients[1].WantEnd()
+		clients[0].Send(kit.Get("/")).Want(200)
+		clients[2].Send(kit.Get("/")).Want(200)
+		s.AwaitMetric(kit.ClosedFor("evicted"), 1)
 	})
+
 }
 
 func TestOneCeilingCoversEveryListener(t *testing.T) {
-	s := polled.serve(t, echo, engine.WithMaxConnections(1))
-	ln := listen(t)
-	go func() { _ = s.Serve(hidden{ln}) }()
-	other := &server{Server: s.Server, t: t, addr: ln.Addr().String()}
-	previous := s.dial()
-	previous.send(get("/")).expect(200)
-	for _, via := range []*server{other, s} {
-		newcomer := via.dial()
-		newcomer.send(get("/")).expect(200)
-		previous.expectEOF()
+	s := kit.Polled.Handle(t, echo, engine.WithMaxConnections(1))
+	previous := s.Dial()
+	previous.Send(kit.Get("/")).Want(200)
+	for _, via := range []kit.Endpoint{s.Open(kit.Wrapped), s.Endpoint} {
+		newcomer := via.Dial()
+		newcomer.Send(kit.Get("/")).Want(200)
+		previous.WantEnd()
 		previous = newcomer
 	}
-	s.awaitClosed("evicted", 2)
+	s.AwaitMetric(kit.ClosedFor("evicted"), 2)
 }
 
 func TestASilentConnectionIsEvictedAfterItsGrace(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		s := tr.serve(t, echo, engine.WithMaxConnections(1))
-		silent := s.dial()
-		s.dial().send(get("/")).expect(200)
-		if got, err := io.ReadAll(silent.tcp); len(got) > 0 || err != nil {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		s := tr.Handle(t, echo, engine.WithMaxConnections(1))
+		silent := s.Dial()
+		s.Dial().Send(kit.Get("/")).Want(200)
+		if got, err := io.ReadAll(silent.TCP); len(got) > 0 || err != nil {
 			t.Errorf("the silent connection got %q, %v", got, err)
 		}
 	})
+
 }
 
 func TestWithNoneIdleAcceptingPausesAndAReplyFreesAPlace(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		b := newBarrier(t)
-		s := tr.serve(t, b.handle, engine.WithMaxConnections(2))
-		uploading := s.dial()
-		uploading.send(post("/", 1, "Expect: 100-continue")).expect(100)
+		s := tr.Handle(t, b.handle, engine.WithMaxConnections(2))
+		uploading := s.Dial()
+		uploading.Send(kit.Declare("/", 1, kit.Expect)).Want(100)
 		active := b.hold(s)
-		newcomer := s.dial().send(get("/new"))
-		s.awaitMetric("http_accept_pauses_total", 1)
-		newcomer.expectSilence(1200 * time.Millisecond)
+		newcomer := s.Dial().Send(kit.Get("/new"))
+		s.AwaitMetric(kit.Pauses, 1)
+		newcomer.WantSilence(1200 * time.Millisecond)
 		b.open()
-		active.expect(200, "/hold")
-		newcomer.expect(200, "/new")
-		uploading.send("x").expect(200, "/x")
-	}, polled, wrapped)
+		active.Want(200, "/hold")
+		newcomer.Want(200, "/new")
+		uploading.Send("x").Want(200, "/x")
+	})
+
 }
 
 // converse posts numbered requests until told to stop, with a new connection only
 // when a reply says so, and never retries. It returns the first failure, other
 // than to connect.
-func converse(s *server, stop func() bool, next *atomic.Int64, answered func(n int64, last bool)) error {
+func converse(s *kit.Server, stop func() bool, next *atomic.Int64, answered func(n int64, last bool)) error {
 	for !stop() {
-		nc, err := net.Dial("tcp", s.addr)
+		nc, err := net.Dial("tcp", s.Addr)
 		if err != nil {
 			return nil
 		}
-		if s.transport.tls {
+		if s.Transport.TLS {
 			nc = tls.Client(nc, testcert.ClientConfig())
 		}
 		err = func() error {
 			defer nc.Close()
-			_ = nc.SetDeadline(time.Now().Add(2 * patience))
+			_ = nc.SetDeadline(time.Now().Add(2 * kit.Patience))
 			for in := bufio.NewReader(nc); ; {
 				n := next.Add(1)
 				body := fmt.Sprint(n)
-				if _, err := io.WriteString(nc, post("/", len(body))+body); err != nil {
+				if _, err := io.WriteString(nc, kit.Declare("/", len(body))+body); err != nil {
 					return err
 				}
 				reply, err := http.ReadResponse(in, nil)
@@ -121,12 +122,12 @@ func converse(s *server, stop func() bool, next *atomic.Int64, answered func(n i
 
 func TestBusyClientsBeyondTheCeilingLoseNothingAndAllProgress(t *testing.T) {
 	const ceiling, each = 4, 40
-	for _, tr := range []transport{polled, wrapped, polledTLS} {
-		t.Run(tr.name, func(t *testing.T) {
-			var s *server
+	for _, tr := range []kit.Transport{kit.Polled, kit.Wrapped, kit.PolledTLS} {
+		t.Run(tr.Name, func(t *testing.T) {
+			var s *kit.Server
 			var most atomic.Int32
 			started := make(chan struct{})
-			s = tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+			s = tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 				if <-started; s.GetOpenConnectionsCount() > ceiling {
 					most.Store(s.GetOpenConnectionsCount())
 				}
@@ -150,7 +151,7 @@ func TestBusyClientsBeyondTheCeilingLoseNothingAndAllProgress(t *testing.T) {
 				})
 			}
 			clients.Wait()
-			if most.Load() != 0 || s.metric(`http_connections_closed_total,reason="pressure"`) == 0 {
+			if most.Load() != 0 || s.Metric(kit.ClosedFor("pressure")) == 0 {
 				t.Errorf("%d connections were open, or none was closed for pressure", most.Load())
 			}
 		})
@@ -158,31 +159,32 @@ func TestBusyClientsBeyondTheCeilingLoseNothingAndAllProgress(t *testing.T) {
 }
 
 func TestEveryFifthReplyClosesAndNoRequestFails(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		s := tr.serve(t, echo, engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 5}))
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		s := tr.Handle(t, echo, engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 5}))
 		var next atomic.Int64
-		must(t, converse(s, func() bool { return next.Load() == 100 }, &next, func(n int64, last bool) {
+		kit.Check(t, converse(s, func() bool { return next.Load() == 100 }, &next, func(n int64, last bool) {
 			if last != (n%5 == 0) {
 				t.Errorf("reply %d: close is %v", n, last)
 			}
 		}))
-		s.awaitClosed("max_request_count", 20)
+		s.AwaitMetric(kit.ClosedFor("max_request_count"), 20)
 	})
+
 }
 
 func TestAgeEndsAConnectionOnlyWithAFullReply(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		const age = 200 * time.Millisecond
 		b := newBarrier(t)
-		s := tr.serve(t, b.handle, engine.WithLifecycle(lifecycle.Policy{MaxAge: age}))
-		idle, active := s.dial(), b.hold(s)
-		idle.expectSilence(2 * age)
+		s := tr.Handle(t, b.handle, engine.WithLifecycle(lifecycle.Policy{MaxAge: age}))
+		idle, active := s.Dial(), b.hold(s)
+		idle.WantSilence(2 * age)
 		b.open()
-		active.expectLast(200, "/hold")
+		active.WantLast(200, "/hold")
 
-		// Requests that the server has already read are not thrown away for age.
-		idle.send(get("/1")+get("/2")).expect(200, "/1")
-		idle.expectLast(200, "/2")
-		s.awaitClosed("max_age", 2)
+		idle.Send(kit.Get("/1")+kit.Get("/2")).Want(200, "/1")
+		idle.WantLast(200, "/2")
+		s.AwaitMetric(kit.ClosedFor("max_age"), 2)
 	})
+
 }

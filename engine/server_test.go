@@ -1,7 +1,6 @@
 package engine_test
 
 import (
-	"bufio"
 	"fmt"
 	"io"
 	"net"
@@ -16,50 +15,45 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
 func TestBlockedHandlersDelayNoOtherConnection(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		b := newBarrier(t)
-		s := tr.serve(t, b.handle)
-		var held []*client
+		s := tr.Handle(t, b.handle)
+		var held []*kit.Client
 		for range 50 {
-			held = append(held, s.dial().send(get("/hold")))
+			held = append(held, s.Dial().Send(kit.Get("/hold")))
 		}
-		s.awaitMetric("http_concurrent_requests", 50)
-		s.dial().send(get("/free")).expect(200, "/free")
+		s.AwaitMetric(kit.Running, 50)
+		s.Dial().Send(kit.Get("/free")).Want(200, "/free")
 		b.open()
 		for _, c := range held {
-			c.expect(200, "/hold")
+			c.Want(200, "/hold")
 		}
 	})
+
 }
 
 func TestABusyConnectionStarvesNoOther(t *testing.T) {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	s := polled.serve(t, echo, engine.WithLifecycle(lifecycle.Policy{}))
-	hog := s.dial()
-	defer hog.Close()
+	s := kit.Polled.Handle(t, echo, engine.WithLifecycle(lifecycle.Policy{}))
+	hog := s.Dial().KeepSending(strings.Repeat(kit.Get("/hog"), 1000), 0)
 	go func() { _, _ = io.Copy(io.Discard, hog) }()
-	go func() {
-		batch := strings.Repeat(get("/hog"), 1000)
-		for err := error(nil); err == nil; {
-			_, err = io.WriteString(hog, batch)
-		}
-	}()
-	eventually(t, "the hog is being served", func() bool { return s.metric(`http_responses_total,class="2xx"`) > 1000 })
-	c := s.dial()
+	kit.Eventually(t, "the hog is being served", func() bool { return s.Metric(`http_responses_total,class="2xx"`) > 1000 })
+	c := s.Dial()
 	for range 10 {
-		c.send(get("/modest")).expect(200, "/modest")
+		c.Send(kit.Get("/modest")).Want(200, "/modest")
 	}
 }
 
 func TestAPanicGivesA500AndHarmsNoOneElse(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		b := newBarrier(t)
-		gate := newGate(t, admission.Config{MaxRequests: 2})
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		gate := kit.NewGate(t, admission.Config{MaxRequests: 2})
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if string(ctx.Path()) == "/panic" {
 				ctx.WriteString("half a reply")
 				panic("boom")
@@ -67,17 +61,18 @@ func TestAPanicGivesA500AndHarmsNoOneElse(t *testing.T) {
 			b.handle(ctx)
 		}, engine.WithAdmission(gate))
 		other := b.hold(s)
-		c := s.dial().send(get("/before") + get("/panic"))
-		c.expect(200, "/before")
-		c.expectLast(500, "Internal Server Error")
-		s.dial().send(get("/after")).expect(200) // so the place was released
+		c := s.Dial().Send(kit.Get("/before") + kit.Get("/panic"))
+		c.Want(200, "/before")
+		c.WantLast(500, "Internal Server Error")
+		s.Dial().Send(kit.Get("/after")).Want(200)
 		b.open()
-		other.expect(200)
-		if log := s.log.String(); !strings.Contains(log, "boom") || !strings.Contains(log, "server_test.go") {
+		other.Want(200)
+		if log := s.Log.String(); !strings.Contains(log, "boom") || !strings.Contains(log, "server_test.go") {
 			t.Errorf("no stack in the log: %s", log)
 		}
-		s.awaitMetric("http_handler_panics_total", 1)
+		s.AwaitMetric(kit.Panics, 1)
 	})
+
 }
 
 func TestEveryKindOfSocketIsServed(t *testing.T) {
@@ -89,58 +84,58 @@ func TestEveryKindOfSocketIsServed(t *testing.T) {
 			if err != nil && listen[0] == "tcp6" {
 				t.Skip("no IPv6 loopback:", err)
 			}
-			must(t, err)
+			kit.Check(t, err)
 			s, err := engine.New(&fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 				fmt.Fprint(ctx, ctx.RemoteAddr(), " ", ctx.LocalAddr())
 			}})
-			must(t, err)
+			kit.Check(t, err)
 			served := make(chan error)
 			go func() { served <- s.Serve(ln) }()
 			nc, err := net.Dial(listen[0], ln.Addr().String())
-			must(t, err)
+			kit.Check(t, err)
 			defer nc.Close()
-			c := &client{Conn: nc, t: t, in: bufio.NewReader(nc)}
-			c.send(get("/")).expect(200, fmt.Sprint(nc.LocalAddr(), " ", nc.RemoteAddr()))
+			c := kit.NewClient(t, nc)
+			c.Send(kit.Get("/")).Want(200, fmt.Sprint(nc.LocalAddr(), " ", nc.RemoteAddr()))
 
 			// Closing the listener ends Serve, and leaves its connections be.
-			must(t, ln.Close())
-			must(t, receive(t, served))
-			c.send(get("/")).expect(200)
+			kit.Check(t, ln.Close())
+			kit.Check(t, kit.Receive(t, served))
+			c.Send(kit.Get("/")).Want(200)
 		})
 	}
 }
 
 func TestListenAndServeUNIXReplacesTheFileAndSetsItsMode(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "s")
-	must(t, os.WriteFile(path, nil, 0o644))
+	kit.Check(t, os.WriteFile(path, nil, 0o644))
 	s, err := engine.New(&fasthttp.Server{Handler: echo})
-	must(t, err)
+	kit.Check(t, err)
 	served := make(chan error)
 	go func() { served <- s.ListenAndServeUNIX(path, 0o600) }()
-	eventually(t, "the socket is there", func() bool {
+	kit.Eventually(t, "the socket is there", func() bool {
 		info, err := os.Stat(path)
 		return err == nil && info.Mode() == os.ModeSocket|0o600
 	})
 	nc, err := net.Dial("unix", path)
-	must(t, err)
-	(&client{Conn: nc, t: t, in: bufio.NewReader(nc)}).send(get("/unix")).expect(200, "/unix")
+	kit.Check(t, err)
+	kit.NewClient(t, nc).Send(kit.Get("/unix")).Want(200, "/unix")
 	nc.Close()
-	must(t, s.Shutdown())
-	must(t, receive(t, served))
+	kit.Check(t, s.Shutdown())
+	kit.Check(t, kit.Receive(t, served))
 }
 
 func TestIdleConnectionsHoldNoGoroutine(t *testing.T) {
-	for _, tr := range []transport{polled, polledTLS} {
-		t.Run(tr.name, func(t *testing.T) {
-			s := tr.serveWith(t, &fasthttp.Server{Handler: echo, MaxIdleWorkerDuration: time.Millisecond})
-			s.dial().send(get("/")).expect(200)
+	for _, tr := range []kit.Transport{kit.Polled, kit.PolledTLS} {
+		t.Run(tr.Name, func(t *testing.T) {
+			s := tr.Start(t, &fasthttp.Server{Handler: echo, MaxIdleWorkerDuration: time.Millisecond})
+			s.Dial().Send(kit.Get("/")).Want(200)
 			before := runtime.NumGoroutine()
 			for range 100 {
-				s.dial().send(get("/")).expect(200)
-				s.dial().send("GET / HT") // nor do those in the middle of a request
+				s.Dial().Send(kit.Get("/")).Want(200)
+				s.Dial().Send("GET / HT") // nor do those in the middle of a request
 			}
-			s.awaitMetric("http_idle_connections", 101)
-			eventually(t, "the goroutines have gone", func() bool { return runtime.NumGoroutine() <= before })
+			s.AwaitMetric(kit.IdleConns, 101)
+			kit.Eventually(t, "the goroutines have gone", func() bool { return runtime.NumGoroutine() <= before })
 		})
 	}
 }
@@ -163,19 +158,19 @@ func TestBadSettingsAreRefusedByName(t *testing.T) {
 }
 
 func TestReconfigureReachesOpenConnectionsOrChangesNothing(t *testing.T) {
-	s := polled.serve(t, echo)
-	c := s.dial()
-	c.send(get("/")).expect(200)
+	s := kit.Polled.Handle(t, echo)
+	c := s.Dial()
+	c.Send(kit.Get("/")).Want(200)
 	if err := s.Reconfigure(engine.WithMaxConnections(5), engine.WithName("other")); err == nil {
 		t.Error("the name was changed")
 	}
-	s.awaitMetric("http_connection_limit", 0)
+	s.AwaitMetric("http_connection_limit", 0)
 
-	must(t, s.Reconfigure(engine.WithMaxConnections(5), engine.WithKeepAliveHeader(true)))
-	s.awaitMetric("http_connection_limit", 5)
-	if got := c.send(get("/")).expect(200).Header.Get("Keep-Alive"); got != "timeout=120" {
+	kit.Check(t, s.Reconfigure(engine.WithMaxConnections(5), engine.WithKeepAliveHeader(true)))
+	s.AwaitMetric("http_connection_limit", 5)
+	if got := c.Send(kit.Get("/")).Want(200).Header.Get("Keep-Alive"); got != "timeout=120" {
 		t.Errorf("Keep-Alive: %q", got)
 	}
-	must(t, s.Reconfigure(engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 3})))
-	c.send(get("/")).expectLast(200)
+	kit.Check(t, s.Reconfigure(engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 3})))
+	c.Send(kit.Get("/")).WantLast(200)
 }

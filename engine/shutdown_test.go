@@ -16,92 +16,86 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
-// beginShutdown returns once the listener has closed.
-func (s *server) beginShutdown(within time.Duration) <-chan error {
-	s.t.Helper()
-	done := make(chan error, 1)
-	go func() { done <- s.shutdownWithin(within) }()
-	must(s.t, receive(s.t, s.served))
-	return done
-}
-
 func TestShutdownClosesIdleAndSilentConnectionsAfterAGrace(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		s := tr.serve(t, echo)
-		silent, idle := s.dial(), s.dial()
-		idle.send(get("/")).expect(200)
-		must(t, s.Shutdown())
-		idle.expectEOF()
-		if got, err := io.ReadAll(silent.tcp); len(got) > 0 || err != nil {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		s := tr.Handle(t, echo)
+		silent, idle := s.Dial(), s.Dial()
+		idle.Send(kit.Get("/")).Want(200)
+		kit.Check(t, s.Shutdown())
+		idle.WantEnd()
+		if got, err := io.ReadAll(silent.TCP); len(got) > 0 || err != nil {
 			t.Errorf("the silent connection got %q, %v", got, err)
 		}
-		s.awaitClosed("shutdown", 2)
+		s.AwaitMetric(kit.ClosedFor("shutdown"), 2)
 	})
+
 }
 
 func TestRunningWorkFinishesUncancelledDuringADrain(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		b := newBarrier(t)
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if b.handle(ctx); ctx.Err() != nil {
 				ctx.Error("cancelled", 500)
 			}
 		})
-		uploading := s.dial()
-		uploading.send(post("/", 1, "Expect: 100-continue")).expect(100)
+		uploading := s.Dial()
+		uploading.Send(kit.Declare("/", 1, kit.Expect)).Want(100)
 		running := b.hold(s)
-		done := s.beginShutdown(patience)
-		running.expectSilence(1200 * time.Millisecond) // past the grace for idle connections
+		done := s.BeginShutdown()
+		running.WantSilence(1200 * time.Millisecond)
 		b.open()
-		running.expectLast(200, "/hold")
-		uploading.send("x").expectLast(200, "/x")
-		must(t, receive(t, done))
+		running.WantLast(200, "/hold")
+		uploading.Send("x").WantLast(200, "/x")
+		kit.Check(t, kit.Receive(t, done))
 	})
+
 }
 
 func TestTheDrainDelayServesAsUsualWhileUnready(t *testing.T) {
 	var readiness lifecycle.Readiness
-	s := polled.serve(t, readiness.Middleware(echo), engine.WithReadiness(&readiness), engine.WithDrainDelay(time.Hour))
-	c := s.dial()
-	c.send(get("/health/ready")).expect(200)
+	s := kit.Polled.Handle(t, readiness.Middleware(echo), engine.WithReadiness(&readiness), engine.WithDrainDelay(time.Hour))
+	c := s.Dial()
+	c.Send(kit.Get("/health/ready")).Want(200)
 	done := make(chan error)
 	go func() { done <- s.Shutdown() }()
-	eventually(t, "it is draining", func() bool { return readiness.Phase() == lifecycle.Draining })
-	c.send(get("/health/ready")).expect(503)
-	c.send(get("/health/live")).expect(200)
-	if s.dial().send(get("/new")).expect(200, "/new").Close {
+	kit.Eventually(t, "it is draining", func() bool { return readiness.Phase() == lifecycle.Draining })
+	c.Send(kit.Get("/health/ready")).Want(503)
+	c.Send(kit.Get("/health/live")).Want(200)
+	if s.Dial().Send(kit.Get("/new")).Want(200, "/new").Close {
 		t.Error("a reply closed its connection during the delay")
 	}
-	must(t, s.Reconfigure(engine.WithDrainDelay(0)))
-	must(t, receive(t, done))
+	kit.Check(t, s.Reconfigure(engine.WithDrainDelay(0)))
+	kit.Check(t, kit.Receive(t, done))
 }
 
 func TestConnectionsInTheAcceptQueueAreServedByADrain(t *testing.T) {
 	b := newBarrier(t)
-	s := polled.serve(t, b.handle, engine.WithMaxConnections(1))
+	s := kit.Polled.Handle(t, b.handle, engine.WithMaxConnections(1))
 	running := b.hold(s)
-	var queued []*client
+	var queued []*kit.Client
 	for range 5 {
-		queued = append(queued, s.dial().send(get("/queued", "Connection: close")))
+		queued = append(queued, s.Dial().Send(kit.Get("/queued", kit.Closing)))
 	}
 	done := make(chan error)
 	go func() { done <- s.Shutdown() }()
-	running.expectSilence(100 * time.Millisecond)
+	running.WantSilence(100 * time.Millisecond)
 	b.open()
-	running.expect(200)
+	running.Want(200)
 	for _, c := range queued {
-		c.expectLast(200, "/queued")
+		c.WantLast(200, "/queued")
 	}
-	must(t, receive(t, done))
+	kit.Check(t, kit.Receive(t, done))
 }
 
 func TestEveryRequestThatAHandlerSawIsAnsweredThroughEvictionAndDrain(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		var unanswered sync.Map
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			n, _ := strconv.ParseInt(string(ctx.PostBody()), 10, 64)
 			unanswered.Store(n, true)
 			echo(ctx)
@@ -111,25 +105,26 @@ func TestEveryRequestThatAHandlerSawIsAnsweredThroughEvictionAndDrain(t *testing
 		var over atomic.Bool
 		for range 8 {
 			clients.Go(func() {
-				// A connection that the closing listener resets has reached no handler.
+
 				_ = converse(s, over.Load, &next, func(n int64, _ bool) { unanswered.Delete(n) })
 			})
 		}
-		eventually(t, "there is traffic", func() bool { return next.Load() > 200 })
-		done := s.beginShutdown(patience)
-		over.Store(true) // the port may be another test's by now
-		must(t, receive(t, done))
+		kit.Eventually(t, "there is traffic", func() bool { return next.Load() > 200 })
+		done := s.BeginShutdown()
+		over.Store(true)
+		kit.Check(t, kit.Receive(t, done))
 		clients.Wait()
 		for n := range unanswered.Range {
 			t.Errorf("request %v was handled and not answered", n)
 		}
 	})
+
 }
 
 func TestTheDeadlineTellsAndClosesEverythingAndSaysSo(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		started, told := make(chan struct{}, 3), make(chan string, 3)
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			done, name := ctx.Done(), string(ctx.Path())
 			ignoreIt := func() { started <- struct{}{}; <-done; told <- name; <-t.Context().Done() }
 			switch name {
@@ -141,40 +136,41 @@ func TestTheDeadlineTellsAndClosesEverythingAndSaysSo(t *testing.T) {
 				ignoreIt()
 			}
 		})
-		var clients []*client
+		var clients []*kit.Client
 		for _, path := range []string{"/stream", "/hijack", "/ordinary"} {
-			clients = append(clients, s.dial().send(get(path)))
-			receive(t, started)
+			clients = append(clients, s.Dial().Send(kit.Get(path)))
+			kit.Receive(t, started)
 		}
 		ctx, deadline := context.WithCancel(context.Background())
 		defer deadline()
 		done := make(chan error)
 		go func() { done <- s.ShutdownWithContext(ctx) }()
-		if first := receive(t, told) + receive(t, told); strings.Contains(first, "ordinary") {
+		if first := kit.Receive(t, told) + kit.Receive(t, told); strings.Contains(first, "ordinary") {
 			t.Errorf("told at once: %s", first)
 		}
-		clients[2].expectSilence(50 * time.Millisecond)
+		clients[2].WantSilence(50 * time.Millisecond)
 		if len(told) > 0 {
 			t.Error("the ordinary handler was told before the deadline")
 		}
 		deadline()
-		receive(t, told)
-		if err := receive(t, done); !errors.Is(err, context.Canceled) || !strings.Contains(err.Error(), "force-closed 3 ") {
+		kit.Receive(t, told)
+		if err := kit.Receive(t, done); !errors.Is(err, context.Canceled) || !strings.Contains(err.Error(), "force-closed 3 ") {
 			t.Errorf("Shutdown: %v", err)
 		}
 		for _, c := range clients {
-			if _, err := io.Copy(io.Discard, c); isTimeout(err) {
+			if _, err := io.Copy(io.Discard, c); kit.IsTimeout(err) {
 				t.Error("a connection is still open")
 			}
 		}
 	})
+
 }
 
 func TestADeadlineThatCutsOnlyIdleConnectionsIsNoError(t *testing.T) {
-	s := polled.serve(t, echo)
-	c := s.dial()
-	c.send(get("/")).expect(200)
-	s.awaitMetric("http_idle_connections", 1)
-	must(t, s.shutdownWithin(time.Millisecond))
-	c.expectEOF()
+	s := kit.Polled.Handle(t, echo)
+	c := s.Dial()
+	c.Send(kit.Get("/")).Want(200)
+	s.AwaitMetric(kit.IdleConns, 1)
+	kit.Check(t, s.StopWithin(time.Millisecond))
+	c.WantEnd()
 }

@@ -21,6 +21,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func noise(size int64) io.Reader { return io.LimitReader(rand.NewChaCha8([32]byte{}), size) }
@@ -58,85 +59,94 @@ func (c *counted) awaitStall(t *testing.T, size int64) {
 const large = 48 << 20
 
 func TestASlowHandlerSlowsItsUpload(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
+	kit.Across(t, []kit.Transport{
+
+		kit.Polled, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
 		resume := make(chan struct{})
-		c := tr.serveWith(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
+		c := tr.Start(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			<-resume
 			ctx.WriteString(digest(ctx.RequestBodyStream()))
-		}}).dial().send(post("/", large))
+		}}).Dial().Send(kit.Declare("/", large))
 		source := &counted{Reader: noise(large)}
 		go func() { _, _ = io.Copy(c, source) }()
 		source.awaitStall(t, large)
 		close(resume)
-		c.expect(200, digest(noise(large)))
-		c.send(postChunked("/")+"1\r\na\r\n1\r\nb\r\n0\r\n\r\n").expect(200, digest(strings.NewReader("ab")))
-	}, polled, wrappedTLS)
+		c.Want(200, digest(noise(large)))
+		c.Send(kit.DeclareChunks("/")+"1\r\na\r\n1\r\nb\r\n0\r\n\r\n").Want(200, digest(strings.NewReader("ab")))
+	})
+
 }
 
 func TestASlowClientSlowsItsDownload(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
+	kit.Across(t, []kit.Transport{
+
+		kit.Polled, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
 		source := &counted{Reader: noise(large)}
-		c := tr.serve(t, func(ctx *fasthttp.RequestCtx) { ctx.SetBodyStream(source, large) }).dial().send(get("/"))
+		c := tr.Handle(t, func(ctx *fasthttp.RequestCtx) { ctx.SetBodyStream(source, large) }).Dial().Send(kit.Get("/"))
 		source.awaitStall(t, large)
-		if got := digest(c.head(http.MethodGet).Body); got != digest(noise(large)) {
+		if got := digest(c.ReplyHead(http.MethodGet).Body); got != digest(noise(large)) {
 			t.Errorf("got %s", got)
 		}
-	}, polled, wrappedTLS)
+	})
+
 }
 
 func TestFilesAreServedWholeAndInRanges(t *testing.T) {
 	root := t.TempDir()
 	content, _ := io.ReadAll(noise(6 << 20))
-	must(t, os.WriteFile(filepath.Join(root, "f"), content, 0o600))
-	everywhere(t, func(t *testing.T, tr transport) {
-		c := tr.serve(t, (&fasthttp.FS{Root: root, AcceptByteRange: true, SkipCache: true}).NewRequestHandler()).dial()
-		c.send(get("/f") + get("/f", "Range: bytes=100000-299999") + get("/f", "Range: bytes=-5"))
-		c.expect(200, string(content))
-		c.expect(206, string(content[100000:300000]))
-		c.expect(206, string(content[len(content)-5:]))
+	kit.Check(t, os.WriteFile(filepath.Join(root, "f"), content, 0o600))
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		c := tr.Handle(t, (&fasthttp.FS{Root: root, AcceptByteRange: true, SkipCache: true}).NewRequestHandler()).Dial()
+		c.Send(kit.Get("/f") + kit.Get("/f", "Range: bytes=100000-299999") + kit.Get("/f", "Range: bytes=-5"))
+		c.Want(200, string(content))
+		c.Want(206, string(content[100000:300000]))
+		c.Want(206, string(content[len(content)-5:]))
 	})
+
 }
 
 func TestAnUnreadBodyNeverDesynchronisesTheConnection(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		s := tr.serveWith(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		s := tr.Start(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			if body := ctx.RequestBodyStream(); body != nil {
 				_, _ = body.Read(make([]byte, 3))
 			}
 			ctx.Write(ctx.Path())
 		}})
-		smuggled := strings.Repeat(get("/smuggled"), 2000)
-		c := s.dial()
-		c.send(post("/fixed", len(smuggled))+smuggled).expect(200, "/fixed")
-		c.send(postChunked("/chunked")+fmt.Sprintf("%x\r\n%s\r\n0\r\n\r\n", len(smuggled), smuggled)).expect(200, "/chunked")
-		c.send(get("/next")).expect(200, "/next")
-		c.send(post("/too-much", 1<<20)+smuggled).expectLast(200, "/too-much")
+		smuggled := strings.Repeat(kit.Get("/smuggled"), 2000)
+		c := s.Dial()
+		c.Send(kit.Declare("/fixed", len(smuggled))+smuggled).Want(200, "/fixed")
+		c.Send(kit.DeclareChunks("/chunked")+fmt.Sprintf("%x\r\n%s\r\n0\r\n\r\n", len(smuggled), smuggled)).Want(200, "/chunked")
+		c.Send(kit.Get("/next")).Want(200, "/next")
+		c.Send(kit.Declare("/too-much", 1<<20)+smuggled).WantLast(200, "/too-much")
 	})
+
 }
 
 func TestAReplyCanStreamFromItsOwnRequest(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		c := tr.serveWith(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		c := tr.Start(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			ctx.SetBodyStream(ctx.RequestBodyStream(), -1)
-		}}).dial()
-		body, got := c.send(postChunked("/")+"4\r\nping\r\n").head(http.MethodPost).Body, make([]byte, 4)
+		}}).Dial()
+		body, got := c.Send(kit.DeclareChunks("/")+"4\r\nping\r\n").ReplyHead(http.MethodPost).Body, make([]byte, 4)
 		_, err := io.ReadFull(body, got)
-		must(t, err)
-		c.send("4\r\npong\r\n0\r\n\r\n")
+		kit.Check(t, err)
+		c.Send("4\r\npong\r\n0\r\n\r\n")
 		if rest, err := io.ReadAll(body); string(got)+string(rest) != "pingpong" || err != nil {
 			t.Errorf("got %s%s, %v", got, rest, err)
 		}
 	})
+
 }
 
 func TestALimitForOneRequestDoesNotStick(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		const timeout = 100 * time.Millisecond
-		c := tr.serveWith(t, &fasthttp.Server{
+		c := tr.Start(t, &fasthttp.Server{
 			MaxRequestBodySize: 5,
 			HeaderReceived: func(h *fasthttp.RequestHeader) (config fasthttp.RequestConfig) {
 				if string(h.RequestURI()) == "/special" {
-					config = fasthttp.RequestConfig{MaxRequestBodySize: 10, ReadTimeout: timeout, WriteTimeout: patience}
+					config = fasthttp.RequestConfig{MaxRequestBodySize: 10, ReadTimeout: timeout, WriteTimeout: kit.Patience}
 				}
 				return config
 			},
@@ -144,12 +154,13 @@ func TestALimitForOneRequestDoesNotStick(t *testing.T) {
 				echo(ctx)
 				_ = ctx.SetReadDeadline(time.Now().Add(timeout))
 			},
-		}).dial()
-		c.send(post("/special", 10) + "0123456789").expect(200)
-		c.send(post("/", 5) + "01").expectSilence(3 * timeout)
-		c.send("234").expect(200, "/01234")
-		c.send(post("/", 6)).expectLast(413)
+		}).Dial()
+		c.Send(kit.Declare("/special", 10) + "0123456789").Want(200)
+		c.Send(kit.Declare("/", 5) + "01").WantSilence(3 * timeout)
+		c.Send("234").Want(200, "/01234")
+		c.Send(kit.Declare("/", 6)).WantLast(413)
 	})
+
 }
 
 // events streams until a flush fails, and then counts itself.
@@ -167,52 +178,54 @@ func events(every time.Duration, size int, failed *atomic.Int64) fasthttp.Reques
 }
 
 func TestTheWriteTimeoutEndsOnlyAClientThatStopsReading(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		var failed atomic.Int64
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if string(ctx.Path()) == "/flood" {
 				events(0, 64<<10, &failed)(ctx)
 			} else {
 				events(300*time.Millisecond, 1, &failed)(ctx)
 			}
 		}, engine.WithWriteTimeout(time.Second))
-		s.dial().send(get("/flood"))
-		steady := s.dial().send(get("/steady"))
-		body := steady.head(http.MethodGet).Body
-		s.awaitClosed("write_timeout", 1)
+		s.Dial().Send(kit.Get("/flood"))
+		steady := s.Dial().Send(kit.Get("/steady"))
+		body := steady.ReplyHead(http.MethodGet).Body
+		s.AwaitMetric(kit.ClosedFor("write_timeout"), 1)
 		_, err := io.ReadFull(body, make([]byte, 7))
-		must(t, err)
+		kit.Check(t, err)
 		steady.Close()
-		eventually(t, "both writers have ended", func() bool { return failed.Load() == 2 })
+		kit.Eventually(t, "both writers have ended", func() bool { return failed.Load() == 2 })
 	})
+
 }
 
 func TestStreamsHoldNoRequestPlaceAndEndWhenTheirClientsLeave(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		var failed atomic.Int64
-		s := tr.serve(t, events(100*time.Millisecond, 1, &failed), engine.WithAdmission(newGate(t, admission.Config{MaxRequests: 1})))
-		var clients []*client
+		s := tr.Handle(t, events(100*time.Millisecond, 1, &failed), engine.WithAdmission(kit.NewGate(t, admission.Config{MaxRequests: 1})))
+		var clients []*kit.Client
 		for range 100 {
-			c := s.dial().send(get("/"))
-			if status := c.head(http.MethodGet).StatusCode; status != 200 {
+			c := s.Dial().Send(kit.Get("/"))
+			if status := c.ReplyHead(http.MethodGet).StatusCode; status != 200 {
 				t.Fatalf("status %d", status)
 			}
 			clients = append(clients, c)
 		}
-		s.awaitMetric("http_idle_connections", 0)
+		s.AwaitMetric(kit.IdleConns, 0)
 		for _, c := range clients {
-			c.tcp.Close()
+			c.TCP.Close()
 		}
-		eventually(t, "every flush has failed", func() bool { return failed.Load() == 100 })
-		s.awaitMetric("http_open_connections", 0)
+		kit.Eventually(t, "every flush has failed", func() bool { return failed.Load() == 100 })
+		s.AwaitMetric(kit.OpenConns, 0)
 	})
+
 }
 
 func TestTheHeadAndEachFlushReachTheWireAtOnce(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		chunks := make(chan string)
 		defer close(chunks)
-		body := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		body := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			ctx.Response.ImmediateHeaderFlush = true
 			ctx.SetBodyStreamWriter(func(w *bufio.Writer) {
 				for chunk := range chunks {
@@ -220,7 +233,7 @@ func TestTheHeadAndEachFlushReachTheWireAtOnce(t *testing.T) {
 					_ = w.Flush()
 				}
 			})
-		}).dial().send(get("/")).head(http.MethodGet).Body
+		}).Dial().Send(kit.Get("/")).ReplyHead(http.MethodGet).Body
 		for _, want := range []string{"one", "two"} {
 			chunks <- want
 			got := make([]byte, 3)
@@ -229,6 +242,7 @@ func TestTheHeadAndEachFlushReachTheWireAtOnce(t *testing.T) {
 			}
 		}
 	})
+
 }
 
 type failing struct{}
@@ -236,24 +250,24 @@ type failing struct{}
 func (failing) Read([]byte) (int, error) { return 0, errors.New("the source broke") }
 
 func TestAReplyWhoseSourceFailsNeverLooksComplete(t *testing.T) {
-	s := polled.serve(t, func(ctx *fasthttp.RequestCtx) {
+	s := kit.Polled.Handle(t, func(ctx *fasthttp.RequestCtx) {
 		ctx.SetBodyStream(io.MultiReader(strings.NewReader("part"), failing{}), -1)
 	})
-	for _, request := range []string{get("/"), "GET / HTTP/1.0\r\n\r\n"} {
-		reply, err := http.ReadResponse(s.dial().send(request).in, nil)
+	for _, request := range []string{kit.Get("/"), "GET / HTTP/1.0\r\n\r\n"} {
+		reply, err := http.ReadResponse(s.Dial().Send(request).In, nil)
 		if err == nil {
 			_, err = io.ReadAll(reply.Body)
 		}
-		if err == nil || isTimeout(err) {
+		if err == nil || kit.IsTimeout(err) {
 			t.Errorf("%q: %v", request, err)
 		}
 	}
 }
 
 func TestAnUpgradeKeepsItsFirstFrameAndCannotBeUsedAfterClose(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		kept := make(chan net.Conn, 1)
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if echo(ctx); string(ctx.Path()) != "/upgrade" {
 				return
 			}
@@ -264,34 +278,35 @@ func TestAnUpgradeKeepsItsFirstFrameAndCannotBeUsedAfterClose(t *testing.T) {
 				kept <- c
 			})
 		}, engine.WithMaxConnections(1))
-		c := s.dial()
-		c.send(get("/upgrade", "Connection: Upgrade", "Upgrade: echo") + "first").expect(101)
-		if got, err := io.ReadAll(c.send("second").in); string(got) != "firstsecond" || err != nil {
+		c := s.Dial()
+		c.Send(kit.Get("/upgrade", "Connection: Upgrade", "Upgrade: echo") + "first").Want(101)
+		if got, err := io.ReadAll(c.Send("second").In); string(got) != "firstsecond" || err != nil {
 			t.Errorf("got %q, %v", got, err)
 		}
 		c.Close()
 
-		stale, next := receive(t, kept), s.dial()
-		next.send(get("/next")).expect(200, "/next")
+		stale, next := kit.Receive(t, kept), s.Dial()
+		next.Send(kit.Get("/next")).Want(200, "/next")
 		if _, err := stale.Write([]byte("stray")); !errors.Is(err, net.ErrClosed) {
 			t.Errorf("Write after Close: %v", err)
 		}
 		if _, err := stale.Read(make([]byte, 1)); !errors.Is(err, net.ErrClosed) {
 			t.Errorf("Read after Close: %v", err)
 		}
-		next.send(get("/clean")).expect(200, "/clean")
+		next.Send(kit.Get("/clean")).Want(200, "/clean")
 	})
+
 }
 
 func TestAHandlerThatTimedOutCannotTouchTheNextReply(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		late, wrote := make(chan struct{}), make(chan struct{})
 		slow := fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
 			<-late
 			ctx.WriteString("too late")
 			close(wrote)
 		}, 10*time.Millisecond, "timed out")
-		c := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		c := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if string(ctx.Path()) == "/slow" {
 				slow(ctx)
 				return
@@ -299,30 +314,32 @@ func TestAHandlerThatTimedOutCannotTouchTheNextReply(t *testing.T) {
 			close(late)
 			<-wrote
 			echo(ctx)
-		}).dial()
-		c.send(get("/slow")).expect(408, "timed out")
-		c.send(get("/next")).expect(200, "/next")
+		}).Dial()
+		c.Send(kit.Get("/slow")).Want(408, "timed out")
+		c.Send(kit.Get("/next")).Want(200, "/next")
 	})
+
 }
 
 func TestEarlyHintsDoNotOvertakeAnEarlierReply(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
-		c := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		c := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if echo(ctx); string(ctx.Path()) == "/hinted" {
 				ctx.Response.Header.Add("Link", "</a.css>")
 				_ = ctx.EarlyHints()
 			}
-		}).dial()
-		c.send(get("/first")+get("/hinted")).expect(200, "/first")
-		c.expect(103)
-		c.expect(200, "/hinted")
+		}).Dial()
+		c.Send(kit.Get("/first")+kit.Get("/hinted")).Want(200, "/first")
+		c.Want(103)
+		c.Want(200, "/hinted")
 	})
+
 }
 
 func TestADisconnectCancelsThatRequestOnlyAndAHalfCloseIsStillAnswered(t *testing.T) {
-	everywhere(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		entered, cancelled, finish := make(chan struct{}), make(chan string, 3), make(chan struct{})
-		s := tr.serve(t, func(ctx *fasthttp.RequestCtx) {
+		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			entered <- struct{}{}
 			select {
 			case <-ctx.Done():
@@ -331,21 +348,22 @@ func TestADisconnectCancelsThatRequestOnlyAndAHalfCloseIsStillAnswered(t *testin
 			}
 			fmt.Fprint(ctx, ctx.Err())
 		}, engine.WithCancelOnDisconnect())
-		start := func(path string) *client {
-			defer receive(t, entered)
-			return s.dial().send(get(path))
+		start := func(path string) *kit.Client {
+			defer kit.Receive(t, entered)
+			return s.Dial().Send(kit.Get(path))
 		}
 		stays, leaves, halfCloses := start("/stays"), start("/leaves"), start("/half")
-		leaves.tcp.Close()
-		if got := receive(t, cancelled); got != "/leaves" {
+		leaves.TCP.Close()
+		if got := kit.Receive(t, cancelled); got != "/leaves" {
 			t.Errorf("%s was cancelled", got)
 		}
-		halfCloses.closeWrite()
-		halfCloses.expect(200, "context canceled")
+		halfCloses.HalfClose()
+		halfCloses.Want(200, "context canceled")
 		close(finish)
-		stays.expect(200, "<nil>")
-		for range 5 { // no later request inherits a cancellation
-			start("/later").expect(200, "<nil>")
+		stays.Want(200, "<nil>")
+		for range 5 {
+			start("/later").Want(200, "<nil>")
 		}
 	})
+
 }

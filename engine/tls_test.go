@@ -1,7 +1,6 @@
 package engine_test
 
 import (
-	"bufio"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
@@ -17,29 +16,24 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 func keyPair(t *testing.T, name string) (tls.Certificate, *x509.CertPool) {
 	t.Helper()
 	pair, err := tls.X509KeyPair(testcert.New(name))
-	must(t, err)
+	kit.Check(t, err)
 	pool := x509.NewCertPool()
 	pool.AddCert(pair.Leaf)
 	return pair, pool
 }
 
-// over replaces the connection that a client speaks through.
-func (c *client) over(nc net.Conn) *client {
-	c.Conn, c.in = nc, bufio.NewReader(nc)
-	return c
-}
-
 func TestNamesClientCertificatesAndResumptionWorkWithEveryLimitOn(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
 		named, roots := keyPair(t, "named.test")
 		identity, clients := keyPair(t, "a-client")
-		s := tr.serveWith(t, &fasthttp.Server{
+		s := tr.Start(t, &fasthttp.Server{
 			Concurrency: 10, MaxConnsPerIP: 10,
 			TLSConfig: &tls.Config{
 				ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: clients,
@@ -49,16 +43,17 @@ func TestNamesClientCertificatesAndResumptionWorkWithEveryLimitOn(t *testing.T) 
 				state := ctx.TLSConnectionState()
 				fmt.Fprintln(ctx, ctx.IsTLS(), string(ctx.URI().Scheme()), state.ServerName, state.PeerCertificates[0].Subject, state.DidResume)
 			},
-		}, engine.WithMaxConnections(10), engine.WithAdmission(newGate(t, admission.Config{MaxRequests: 10})))
+		}, engine.WithMaxConnections(10), engine.WithAdmission(kit.NewGate(t, admission.Config{MaxRequests: 10})))
 		config := &tls.Config{
 			RootCAs: roots, ServerName: "named.test", Certificates: []tls.Certificate{identity},
 			ClientSessionCache: tls.NewLRUClientSessionCache(1),
 		}
 		for _, resumed := range []bool{false, true} {
-			c := s.dial()
-			c.over(tls.Client(c.tcp, config)).send(get("/")).expect(200, fmt.Sprintln("true https named.test CN=a-client", resumed))
+			c := s.Dial()
+			c.Over(tls.Client(c.TCP, config)).Send(kit.Get("/")).Want(200, fmt.Sprintln("true https named.test CN=a-client", resumed))
 		}
-	}, polledTLS, wrappedTLS)
+	})
+
 }
 
 // corked gathers writes until it is told how to send them.
@@ -77,26 +72,26 @@ func (c *corked) Write(p []byte) (int, error) {
 }
 
 func TestRecordsAreNotStrandedHoweverTheyArrive(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
-		c := tr.serve(t, echo).dial()
-		cork := &corked{Conn: c.tcp}
-		c.over(tls.Client(cork, testcert.ClientConfig())).send(get("/")).expect(200)
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
+		c := tr.Handle(t, echo).Dial()
+		cork := &corked{Conn: c.TCP}
+		c.Over(tls.Client(cork, testcert.ClientConfig())).Send(kit.Get("/")).Want(200)
 		cork.on = true
 		const records = 50
 		for i := range records {
-			c.send(get(fmt.Sprint("/", i)))
+			c.Send(kit.Get(fmt.Sprint("/", i)))
 		}
-		// All but the last byte in one write, so that crypto/tls holds many whole
-		// records and a part of one.
-		_, err := c.tcp.Write(cork.held[:len(cork.held)-1])
-		must(t, err)
+
+		_, err := c.TCP.Write(cork.held[:len(cork.held)-1])
+		kit.Check(t, err)
 		for i := range records - 1 {
-			c.expect(200, fmt.Sprint("/", i))
+			c.Want(200, fmt.Sprint("/", i))
 		}
-		_, err = c.tcp.Write(cork.held[len(cork.held)-1:])
-		must(t, err)
-		c.expect(200, fmt.Sprint("/", records-1))
-	}, polledTLS, wrappedTLS)
+		_, err = c.TCP.Write(cork.held[len(cork.held)-1:])
+		kit.Check(t, err)
+		c.Want(200, fmt.Sprint("/", records-1))
+	})
+
 }
 
 // unclosed turns the end of a TCP stream into an error, which only close_notify
@@ -112,53 +107,52 @@ func (c unclosed) Read(p []byte) (int, error) {
 }
 
 func TestClosingSendsCloseNotify(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
-		s := tr.serve(t, echo, engine.WithIdleTimeout(50*time.Millisecond))
-		for _, request := range []string{get("/"), get("/", "Connection: close"), "bad\r\n"} {
-			c := s.dial()
-			reply := c.over(tls.Client(unclosed{c.tcp}, testcert.ClientConfig())).send(request).head("GET")
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
+		s := tr.Handle(t, echo, engine.WithIdleTimeout(50*time.Millisecond))
+		for _, request := range []string{kit.Get("/"), kit.Get("/", kit.Closing), "bad\r\n"} {
+			c := s.Dial()
+			reply := c.Over(tls.Client(unclosed{c.TCP}, testcert.ClientConfig())).Send(request).ReplyHead("GET")
 			_, _ = io.Copy(io.Discard, reply.Body)
-			c.expectEOF()
+			c.WantEnd()
 		}
-	}, polledTLS, wrappedTLS)
+	})
+
 }
 
 func TestAStalledHandshakeHoldsAPlaceUntilItsTimeoutAndStallsNoOther(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
-		s := tr.serve(t, echo, engine.WithHandshakeTimeout(2*time.Second))
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
+		s := tr.Handle(t, echo, engine.WithHandshakeTimeout(2*time.Second))
 		for range 10 {
-			_, err := s.dial().tcp.Write([]byte("\x16\x03\x01"))
-			must(t, err)
+			_, err := s.Dial().TCP.Write([]byte("\x16\x03\x01"))
+			kit.Check(t, err)
 		}
-		s.awaitMetric("http_open_connections", 10)
-		s.dial().send(get("/")).expect(200)
-		s.awaitClosed("tls_handshake", 10)
-	}, polledTLS, wrappedTLS)
+		s.AwaitMetric(kit.OpenConns, 10)
+		s.Dial().Send(kit.Get("/")).Want(200)
+		s.AwaitMetric(kit.ClosedFor("tls_handshake"), 10)
+	})
+
 }
 
 func TestPlainHTTPOnTheTLSPortGetsAReadable400(t *testing.T) {
-	on(t, func(t *testing.T, tr transport) {
-		c := tr.serve(t, echo).dial()
-		c.over(c.tcp).send(post("/", 1<<20)+strings.Repeat("x", 1<<20)).
-			expectLast(400, "This port expects HTTPS, and the client sent plain HTTP.\n")
-	}, polledTLS, wrappedTLS)
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
+		c := tr.Handle(t, echo).Dial()
+		c.Over(c.TCP).Send(kit.Declare("/", 1<<20)+strings.Repeat("x", 1<<20)).
+			WantLast(400, "This port expects HTTPS, and the client sent plain HTTP.\n")
+	})
+
 }
 
 func TestAListenerThatBringsItsOwnTLSIsRecognised(t *testing.T) {
 	pair, err := tls.X509KeyPair(testcert.Cert, testcert.Key)
-	must(t, err)
-	e, err := engine.New(&fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
+	kit.Check(t, err)
+	s := kit.NewServer(t, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 		fmt.Fprintf(ctx, "%v %T %s", ctx.IsTLS(), ctx.Conn(), ctx.Request.Header.Protocol())
 	}}, engine.WithHTTP2())
-	must(t, err)
-	ln := listen(t)
-	go func() {
-		_ = e.Serve(tls.NewListener(ln, &tls.Config{Certificates: []tls.Certificate{pair}, NextProtos: []string{"h2"}}))
-	}()
-	t.Cleanup(func() { must(t, e.Shutdown()) })
-	s := &server{Server: e, t: t, transport: polledTLS, addr: ln.Addr().String()}
-	s.dial().send(get("/")).expect(200, "true *tls.Conn HTTP/1.1")
-	if got := s.http2().get("/").body; !strings.HasPrefix(got, "true ") || !strings.HasSuffix(got, " HTTP/2.0") {
+	s.Endpoint = s.OpenWith(kit.PolledTLS, func(ln net.Listener) error {
+		return s.Serve(tls.NewListener(ln, &tls.Config{Certificates: []tls.Certificate{pair}, NextProtos: []string{"h2"}}))
+	})
+	s.Dial().Send(kit.Get("/")).Want(200, "true *tls.Conn HTTP/1.1")
+	if got := dialHTTP2(s).get("/").body; !strings.HasPrefix(got, "true ") || !strings.HasSuffix(got, " HTTP/2.0") {
 		t.Errorf("over HTTP/2: %s", got)
 	}
 }
@@ -167,10 +161,10 @@ func TestAMissingOrMismatchedKeyIsNamed(t *testing.T) {
 	dir := t.TempDir()
 	cert, otherKey := filepath.Join(dir, "cert.pem"), filepath.Join(dir, "other.key")
 	_, key := testcert.New("other")
-	must(t, os.WriteFile(cert, testcert.Cert, 0o600))
-	must(t, os.WriteFile(otherKey, key, 0o600))
+	kit.Check(t, os.WriteFile(cert, testcert.Cert, 0o600))
+	kit.Check(t, os.WriteFile(otherKey, key, 0o600))
 	s, err := engine.New(&fasthttp.Server{Handler: echo})
-	must(t, err)
+	kit.Check(t, err)
 	for _, keyFile := range []string{otherKey, filepath.Join(dir, "missing.key")} {
 		if err := s.ListenAndServeTLS("127.0.0.1:0", cert, keyFile); err == nil || !strings.Contains(err.Error(), filepath.Base(keyFile)) {
 			t.Errorf("%s: %v", keyFile, err)

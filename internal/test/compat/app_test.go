@@ -20,6 +20,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // text returns n bytes, up to 1 MiB, in which a misplaced piece would show.
@@ -139,13 +141,13 @@ var routes = map[string]func(ctx *fasthttp.RequestCtx, n int){
 		ctx.Response.Header.Add("Link", "</a.css>; rel=preload")
 		fmt.Fprint(ctx, ctx.EarlyHints())
 	},
-	"intime": func(ctx *fasthttp.RequestCtx, _ int) { fasthttp.TimeoutHandler(dump, patience, "too slow")(ctx) },
+	"intime": func(ctx *fasthttp.RequestCtx, _ int) { fasthttp.TimeoutHandler(dump, kit.Patience, "too slow")(ctx) },
 	"timeout": func(ctx *fasthttp.RequestCtx, _ int) {
 		hello(ctx)
 		ctx.TimeoutErrorWithCode("too slow", fasthttp.StatusGatewayTimeout)
 	},
 	"deadline": func(ctx *fasthttp.RequestCtx, _ int) {
-		later := time.Now().Add(patience)
+		later := time.Now().Add(kit.Patience)
 		fmt.Fprint(ctx, ctx.SetReadDeadline(later), ctx.SetWriteDeadline(later))
 	},
 	"hijack": func(ctx *fasthttp.RequestCtx, n int) {

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func TestIDsAndTimesDescribeTheConnectionAndTheRequest(t *testing.T) {
@@ -24,9 +26,9 @@ func TestIDsAndTimesDescribeTheConnectionAndTheRequest(t *testing.T) {
 		s := r.handle(func(ctx *fasthttp.RequestCtx) {
 			seen <- facts{ctx.ConnID(), ctx.ConnRequestNum(), ctx.ID(), ctx.ConnTime(), ctx.Time()}
 		})
-		ask := func(c *client) facts {
-			c.ask(get("/"))
-			return await(r, seen)
+		ask := func(c *kit.Client) facts {
+			c.Ask(kit.Get("/"))
+			return kit.Receive(r, seen)
 		}
 		dialed, c := time.Now(), s.dial()
 		first, other := ask(c), ask(s.dial())
@@ -54,11 +56,11 @@ func inOrder(r rig, times ...time.Time) {
 func TestTheRequestsTimeIsTakenAfterItsBody(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		began := make(chan time.Time, 1)
-		c := r.handle(func(ctx *fasthttp.RequestCtx) { began <- ctx.Time() }).dial().send(head("POST", "/", length(1)))
+		c := r.handle(func(ctx *fasthttp.RequestCtx) { began <- ctx.Time() }).dial().Send(kit.Head("POST", "/", kit.Length(1)))
 		time.Sleep(brief)
 		sent := time.Now()
-		c.ask("x")
-		inOrder(r, sent, await(r, began))
+		c.Ask("x")
+		inOrder(r, sent, kit.Receive(r, began))
 	})
 }
 
@@ -72,7 +74,7 @@ func TestLazyRequestTimeIsThatOfTheFirstCall(t *testing.T) {
 				fmt.Fprint(ctx, first.After(entered), ctx.Time().Equal(first))
 			}}).dial()
 			for range 2 {
-				equal(r, "late, and stable", c.ask(get("/")).body, fmt.Sprint(lazy, true))
+				equal(r, "late, and stable", c.Ask(kit.Get("/")).Text, fmt.Sprint(lazy, true))
 			}
 		}
 	})
@@ -88,7 +90,7 @@ func TestAddressesAreTheSocketsUnlessTheRequestSetsOne(t *testing.T) {
 		}).dial()
 		want := fmt.Sprintf("*net.TCPAddr %v *net.TCPAddr %v 127.0.0.1 127.0.0.1 192.0.2.1", c.LocalAddr(), c.RemoteAddr())
 		for range 2 {
-			equal(r, "addresses", c.ask(get("/")).body, want)
+			equal(r, "addresses", c.Ask(kit.Get("/")).Text, want)
 		}
 	})
 }
@@ -99,7 +101,7 @@ func TestAHandlerCanWriteToAndCloseItsConn(t *testing.T) {
 			_, _ = io.WriteString(ctx.Conn(), "direct")
 			_ = ctx.Conn().Close()
 		}).dial()
-		equal(r, "all that is sent", c.send(get("/")).rest(), "direct")
+		equal(r, "all that is sent", c.Send(kit.Get("/")).Rest(), "direct")
 	})
 }
 
@@ -112,9 +114,9 @@ func TestAHandlersDeadlinesEndWithItsRequest(t *testing.T) {
 				fmt.Fprint(ctx, ctx.SetReadDeadline(deadline), ctx.SetWriteDeadline(deadline))
 			}
 		}).dial()
-		equal(r, "errors", c.ask(get("/")).body, "<nil> <nil>")
+		equal(r, "errors", c.Ask(kit.Get("/")).Text, "<nil> <nil>")
 		time.Sleep(limit + brief)
-		equal(r, "the next request", c.ask(get("/")).StatusCode, 200)
+		equal(r, "the next request", c.Ask(kit.Get("/")).StatusCode, 200)
 	})
 }
 
@@ -125,7 +127,7 @@ func TestAHandlersReadDeadlineEndsAWaitForTheBody(t *testing.T) {
 			_, err := io.ReadAll(ctx.RequestBodyStream())
 			ctx.WriteString(classify(err))
 		}}).dial()
-		equal(r, "error", c.ask(head("POST", "/", chunked)+"5\r\na").body, "timeout")
+		equal(r, "error", c.Ask(kit.Head("POST", "/", kit.Chunked)+"5\r\na").Text, "timeout")
 	})
 }
 
@@ -135,9 +137,9 @@ func TestAHandlersWriteDeadlineReplacesWriteTimeout(t *testing.T) {
 		r.serve(&fasthttp.Server{WriteTimeout: brief, Handler: func(ctx *fasthttp.RequestCtx) {
 			_ = ctx.SetWriteDeadline(time.Now().Add(4 * brief))
 			streamForever(ctx, failed)
-		}}).dial().send(get("/")).rest()
+		}}).dial().Send(kit.Get("/")).Rest()
 		r.tookAtLeast(4*brief, began)
-		await(r, failed)
+		kit.Receive(r, failed)
 	})
 }
 
@@ -151,22 +153,22 @@ func TestAStreamCanExtendTheDeadlineOfItsConn(t *testing.T) {
 			ctx.Response.ImmediateHeaderFlush = true
 			ctx.SetBodyStreamWriter(func(w *bufio.Writer) {
 				<-started
-				_ = conn.SetWriteDeadline(time.Now().Add(patience))
+				_ = conn.SetWriteDeadline(time.Now().Add(kit.Patience))
 				time.Sleep(timeout + brief)
 				_, _ = w.WriteString("late")
 			})
-		}}).dial().send(get("/"))
-		_, err := c.reader().Peek(1)
-		r.must(err)
+		}}).dial().Send(kit.Get("/"))
+		_, err := c.In.Peek(1)
+		kit.Check(r, err)
 		close(started)
-		equal(r, "body", c.reply().body, "late")
+		equal(r, "body", c.Reply().Text, "late")
 	})
 }
 
 // A noisyValue is a user value that says when it is closed.
 type noisyValue struct {
 	name string
-	log  *journal
+	log  *kit.Log
 }
 
 func (v noisyValue) Close() error {
@@ -176,7 +178,7 @@ func (v noisyValue) Close() error {
 
 func TestUserValuesAreClosedOnceHoweverTheRequestEnds(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		var log journal
+		var log kit.Log
 		c := r.handle(func(ctx *fasthttp.RequestCtx) {
 			path := string(ctx.Path())
 			log.Printf("%s finds %v", path, context.Context(ctx).Value("key"))
@@ -184,11 +186,12 @@ func TestUserValuesAreClosedOnceHoweverTheRequestEnds(t *testing.T) {
 				ctx.Hijack(func(net.Conn) { log.Printf("the hijacker finds %t", ctx.UserValue("key") != nil) })
 			}
 		})
-		for _, requests := range []string{get("/1") + get("/2", closing), get("/hijack")} {
-			c.dial().send(requests).rest()
-			r.eventually("the last Close", func() bool {
+		for _, requests := range []string{kit.Get("/1") + kit.Get("/2", kit.Closing), kit.Get("/hijack")} {
+			c.dial().Send(requests).Rest()
+			kit.Eventually(r, "the last Close", func() bool {
 				return strings.HasSuffix(log.String(), "closed "+strings.Fields(requests[strings.LastIndex(requests, "GET"):])[1])
 			})
+
 		}
 		equal(r, "events", log.String(), "/1 finds <nil>\nclosed /1\n/2 finds <nil>\nclosed /2\n"+
 			"/hijack finds <nil>\nthe hijacker finds true\nclosed /hijack")
@@ -197,14 +200,14 @@ func TestUserValuesAreClosedOnceHoweverTheRequestEnds(t *testing.T) {
 
 func TestUserValuesAreClosedWhenTheReplyFails(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		var log journal
+		var log kit.Log
 		c := r.handle(func(ctx *fasthttp.RequestCtx) {
 			ctx.SetUserValue("key", noisyValue{"it", &log})
 			streamForever(ctx, make(chan struct{}))
 		}).dial()
-		c.send(get("/")).line()
-		r.must(c.Close())
-		r.eventually("Close", log.has("closed it"))
+		c.Send(kit.Get("/")).Line()
+		kit.Check(r, c.Close())
+		kit.Eventually(r, "Close", log.Has("closed it"))
 	})
 }
 
@@ -216,10 +219,10 @@ func TestEarlyHintsArriveWhileTheHandlerRuns(t *testing.T) {
 			fmt.Fprint(ctx, ctx.EarlyHints())
 			<-hinted
 		}).dial()
-		hints := c.ask(get("/"))
+		hints := c.Ask(kit.Get("/"))
 		close(hinted)
 		equal(r, "hints", fmt.Sprint(hints.StatusCode, hints.Header["Link"]), "103 [</a.css>]")
-		equal(r, "error", c.reply().body, "<nil>")
+		equal(r, "error", c.Reply().Text, "<nil>")
 	})
 }
 
@@ -238,12 +241,12 @@ func TestATimedOutHandlerKeepsItsContextWhileTheConnectionGoesOn(t *testing.T) {
 				echo(ctx)
 			}
 		}).dial()
-		got := c.ask(post("/first", "mine"))
-		equal(r, "reply", fmt.Sprint(got.StatusCode, " ", got.body), "408 too slow")
-		equal(r, "the second", c.ask(post("/second", "not its")).body, "not its")
+		got := c.Ask(kit.Post("/first", "mine"))
+		equal(r, "reply", fmt.Sprint(got.StatusCode, " ", got.Text), "408 too slow")
+		equal(r, "the second", c.Ask(kit.Post("/second", "not its")).Text, "not its")
 		close(resume)
-		equal(r, "what it still sees", await(r, late), "/first mine")
-		equal(r, "the third", c.ask(post("/third", "clean")).body, "clean")
+		equal(r, "what it still sees", kit.Receive(r, late), "/first mine")
+		equal(r, "the third", c.Ask(kit.Post("/third", "clean")).Text, "clean")
 	})
 }
 
@@ -254,7 +257,7 @@ func TestConcurrencyBoundsTheHandlersThatTimedOut(t *testing.T) {
 		stuck := fasthttp.TimeoutHandler(func(*fasthttp.RequestCtx) { <-resume }, time.Millisecond, "too slow")
 		c := r.serve(&fasthttp.Server{Handler: stuck, Concurrency: 2}).dial()
 		for _, want := range []int{408, 408, 429} {
-			equal(r, "status", c.ask(get("/")).StatusCode, want)
+			equal(r, "status", c.Ask(kit.Get("/")).StatusCode, want)
 		}
 	})
 }
@@ -269,8 +272,8 @@ func TestTimeoutErrorSendsItsOwnReplyAndCancelsAHijack(t *testing.T) {
 			ctx.TimeoutError("gave up")
 		}).dial()
 		for range 2 {
-			got := c.ask(get("/echo"))
-			equal(r, "reply", fmt.Sprint(got.StatusCode, " ", got.body), "408 gave up")
+			got := c.Ask(kit.Get("/echo"))
+			equal(r, "reply", fmt.Sprint(got.StatusCode, " ", got.Text), "408 gave up")
 		}
 	})
 }
@@ -278,9 +281,9 @@ func TestTimeoutErrorSendsItsOwnReplyAndCancelsAHijack(t *testing.T) {
 func TestAHijackedConnectionIsFreeOfTimeouts(t *testing.T) {
 	onBoth(t, allTransports, func(r rig) {
 		const timeout = 10 * brief
-		c := r.serve(&fasthttp.Server{Handler: hijackToEcho, ReadTimeout: timeout, WriteTimeout: timeout}).dial().upgrade()
+		c := upgrade(r.serve(&fasthttp.Server{Handler: hijackToEcho, ReadTimeout: timeout, WriteTimeout: timeout}).dial())
 		time.Sleep(timeout + 2*brief)
-		equal(r, "echo", c.send("still here\n").line(), "still here\n")
+		equal(r, "echo", c.Send("still here\n").Line(), "still here\n")
 	})
 }
 
@@ -292,28 +295,28 @@ func TestASilentHijackSendsOnlyItsOwnBytesAndClosesOnReturn(t *testing.T) {
 			ctx.Hijack(func(c net.Conn) {
 				_ = c.SetReadDeadline(time.Now().Add(brief))
 				_, err := io.Copy(c, c)
-				fmt.Fprint(c, " timeout: ", isTimeout(err))
+				fmt.Fprint(c, " timeout: ", kit.IsTimeout(err))
 			})
 		}).dial()
-		equal(r, "all that is sent", c.send(get("/")+"early").rest(), "early timeout: true")
+		equal(r, "all that is sent", c.Send(kit.Get("/")+"early").Rest(), "early timeout: true")
 	})
 }
 
 func TestKeepHijackedConnsOutliveTheirHandler(t *testing.T) {
 	onBoth(t, allTransports, func(r rig) {
-		var log journal
+		var log kit.Log
 		kept := make(chan net.Conn, 1)
 		c := r.serve(&fasthttp.Server{KeepHijackedConns: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			ctx.SetUserValue("key", noisyValue{"it", &log})
 			ctx.Hijack(func(c net.Conn) { kept <- c })
 		}}).dial()
-		c.ask(get("/") + "early ")
-		r.eventually("the hijack handler to return", log.has("closed it"))
-		c.send("late")
-		theirs := await(r, kept)
+		c.Ask(kit.Get("/") + "early ")
+		kit.Eventually(r, "the hijack handler to return", log.Has("closed it"))
+		c.Send("late")
+		theirs := kit.Receive(r, kept)
 		_, err := io.CopyN(theirs, theirs, int64(len("early late")))
-		r.must(err)
-		r.must(theirs.Close())
-		equal(r, "echo", c.rest(), "early late")
+		kit.Check(r, err)
+		kit.Check(r, theirs.Close())
+		equal(r, "echo", c.Rest(), "early late")
 	})
 }

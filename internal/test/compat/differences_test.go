@@ -19,6 +19,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
@@ -32,7 +33,7 @@ func pinStatuses(t *testing.T, cases map[string]statuses) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(hello)
 		for name, c := range cases {
-			equal(r, name, s.dial().ask(c.request).StatusCode, either(r, c.fasthttp, c.engine))
+			equal(r, name, s.dial().Ask(c.request).StatusCode, either(r, c.fasthttp, c.engine))
 		}
 	})
 }
@@ -40,39 +41,39 @@ func pinStatuses(t *testing.T, cases map[string]statuses) {
 func TestDifferenceAmbiguousFramingIsRefused(t *testing.T) {
 	pinStatuses(t, map[string]statuses{
 		"bare LF":           {"GET / HTTP/1.1\nHost: h\r\n\r\n", 200, 400},
-		"folded line":       {get("/", "Name: a", " b"), 200, 400},
-		"length and chunks": {head("POST", "/", length(5), chunked) + "0\r\n\r\n", 200, 400},
-		"identity coding":   {head("POST", "/", "Transfer-Encoding: identity"), 200, 501},
-		"space in a name":   {get("/", "Two Words: v"), 200, 400},
+		"folded line":       {kit.Get("/", "Name: a", " b"), 200, 400},
+		"length and chunks": {kit.Head("POST", "/", kit.Length(5), kit.Chunked) + "0\r\n\r\n", 200, 400},
+		"identity coding":   {kit.Head("POST", "/", "Transfer-Encoding: identity"), 200, 501},
+		"space in a name":   {kit.Get("/", "Two Words: v"), 200, 400},
 	})
 }
 
 func TestDifferenceErrorStatusesAreExact(t *testing.T) {
 	pinStatuses(t, map[string]statuses{
-		"large body":     {head("POST", "/", length(5<<20)), 400, 413},
-		"large chunk":    {head("POST", "/", chunked) + "500000\r\n", 400, 413},
-		"long target":    {get("/" + text(70_000)), 431, 414},
-		"unknown coding": {head("POST", "/", "Transfer-Encoding: gzip, chunked"), 400, 501},
+		"large body":     {kit.Head("POST", "/", kit.Length(5<<20)), 400, 413},
+		"large chunk":    {kit.Head("POST", "/", kit.Chunked) + "500000\r\n", 400, 413},
+		"long target":    {kit.Get("/" + text(70_000)), 431, 414},
+		"unknown coding": {kit.Head("POST", "/", "Transfer-Encoding: gzip, chunked"), 400, 501},
 		"HTTP/2.0":       {"GET / HTTP/2.0\r\nHost: h\r\n\r\n", 200, 505},
 		"HTTP/0.9":       {"GET / HTTP/0.9\r\nHost: h\r\n\r\n", 200, 505},
 	})
 }
 
 func TestDifferenceABodyOverTheLimitIsNotAskedFor(t *testing.T) {
-	pinStatuses(t, map[string]statuses{"first reply": {head("POST", "/", expect, length(5<<20)), 100, 413}})
+	pinStatuses(t, map[string]statuses{"first reply": {kit.Head("POST", "/", kit.Expect, kit.Length(5<<20)), 100, 413}})
 }
 
 func TestDifferenceHeadsMayReach64KiB(t *testing.T) {
 	pinStatuses(t, map[string]statuses{
-		"5 KB":  {get("/", "Large: "+text(5000)), 431, 200},
-		"65 KB": {get("/", "Large: "+text(65_000)), 431, 200},
-		"66 KB": {get("/", "Large: "+text(66_000)), 431, 431},
+		"5 KB":  {kit.Get("/", "Large: "+text(5000)), 431, 200},
+		"65 KB": {kit.Get("/", "Large: "+text(65_000)), 431, 200},
+		"66 KB": {kit.Get("/", "Large: "+text(66_000)), 431, 431},
 	})
 }
 
 func TestDifferenceAnErrorReplyToHEADHasNoBody(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		_, body, _ := strings.Cut(r.handle(hello).dial().send(head("HEAD", "/", length(5<<20))).rest(), "\r\n\r\n")
+		_, body, _ := strings.Cut(r.handle(hello).dial().Send(kit.Head("HEAD", "/", kit.Length(5<<20))).Rest(), "\r\n\r\n")
 		equal(r, "body", body, either(r, "Error when parsing request", ""))
 	})
 }
@@ -80,15 +81,15 @@ func TestDifferenceAnErrorReplyToHEADHasNoBody(t *testing.T) {
 func TestDifferenceLaterMinorVersionsAreServedAsHTTP11(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(func(ctx *fasthttp.RequestCtx) { ctx.Write(ctx.Request.Header.Protocol()) })
-		got := s.dial().ask("GET / HTTP/1.2\r\nHost: h\r\n\r\n")
-		equal(r, "protocol, closes", fmt.Sprint(got.body, " ", got.Close), either(r, "HTTP/1.2 true", "HTTP/1.1 false"))
+		got := s.dial().Ask("GET / HTTP/1.2\r\nHost: h\r\n\r\n")
+		equal(r, "protocol, closes", fmt.Sprint(got.Text, " ", got.Close), either(r, "HTTP/1.2 true", "HTTP/1.1 false"))
 	})
 }
 
 func TestDifferenceAStreamToHTTP10EndsByClosing(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(func(ctx *fasthttp.RequestCtx) { ctx.SetBodyStream(strings.NewReader("hello"), -1) })
-		_, body, _ := strings.Cut(s.dial().send("GET / HTTP/1.0\r\n\r\n").rest(), "\r\n\r\n")
+		_, body, _ := strings.Cut(s.dial().Send("GET / HTTP/1.0\r\n\r\n").Rest(), "\r\n\r\n")
 		equal(r, "body", body, either(r, "5\r\nhello\r\n0\r\n\r\n", "hello"))
 	})
 }
@@ -99,14 +100,14 @@ func TestDifferenceAStreamedBodyCutShortIsAnError(t *testing.T) {
 			_, err := io.Copy(io.Discard, ctx.RequestBodyStream())
 			fmt.Fprint(ctx, err)
 		}})
-		got := s.dial().send(head("POST", "/", length(20_000)) + text(10_000)).halfClose().reply()
-		equal(r, "error", got.body, either(r, "<nil>", "unexpected EOF"))
+		got := s.dial().Send(kit.Head("POST", "/", kit.Length(20_000)) + text(10_000)).HalfClose().Reply()
+		equal(r, "error", got.Text, either(r, "<nil>", "unexpected EOF"))
 	})
 }
 
 func TestDifferenceABodyCutShortBetweenChunksGets400(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		last := r.handle(hello).dial().send(head("POST", "/", chunked) + "1\r\na\r\n").halfClose().rest()
+		last := r.handle(hello).dial().Send(kit.Head("POST", "/", kit.Chunked) + "1\r\na\r\n").HalfClose().Rest()
 		status, _, _ := strings.Cut(last, "\r\n")
 		equal(r, "last words", status, either(r, "", "HTTP/1.1 400 Bad Request"))
 	})
@@ -115,13 +116,13 @@ func TestDifferenceABodyCutShortBetweenChunksGets400(t *testing.T) {
 func TestDifferenceEarlyHintsWaitForEarlierReplies(t *testing.T) {
 	app := newApp(t)
 	onBoth(t, cleartext, func(r rig) {
-		equal(r, "first status", r.handle(app).dial().ask(get("/empty")+get("/hints")).StatusCode, either(r, 103, 200))
+		equal(r, "first status", r.handle(app).dial().Ask(kit.Get("/empty")+kit.Get("/hints")).StatusCode, either(r, 103, 200))
 	})
 }
 
 func TestDifferenceAConnectionThatNeverSpeaksGetsNo408(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		last := r.serve(&fasthttp.Server{Handler: hello, ReadTimeout: brief}).dial().rest()
+		last := r.serve(&fasthttp.Server{Handler: hello, ReadTimeout: brief}).dial().Rest()
 		status, _, _ := strings.Cut(last, "\r\n")
 		equal(r, "last words", status, either(r, "HTTP/1.1 408 Request Timeout", ""))
 	})
@@ -133,12 +134,12 @@ func TestDifferenceAPanicEndsOnlyItsConnection(t *testing.T) {
 	crash := func(*fasthttp.RequestCtx) { panic("on purpose") }
 	handlers := map[string]fasthttp.RequestHandler{
 		"handler": crash,
-		"timeout": fasthttp.TimeoutHandler(crash, patience, ""),
+		"timeout": fasthttp.TimeoutHandler(crash, kit.Patience, ""),
 		"writer":  func(ctx *fasthttp.RequestCtx) { ctx.SetBodyStreamWriter(func(*bufio.Writer) { crash(nil) }) },
 	}
 	if server, place, ok := strings.Cut(os.Getenv(variable), " "); ok {
 		r := rig{t, server == "engine", tcp}
-		got := r.serve(&fasthttp.Server{Handler: handlers[place]}, engine.WithLogger(slog.New(slog.DiscardHandler))).dial().ask(get("/"))
+		got := r.serve(&fasthttp.Server{Handler: handlers[place]}, engine.WithLogger(slog.New(slog.DiscardHandler))).dial().Ask(kit.Get("/"))
 		equal(r, "status, closes", fmt.Sprint(got.StatusCode, got.Close), "500 true")
 		return
 	}
@@ -162,20 +163,20 @@ func TestDifferenceTimeoutsHaveDefaultsThatNeverCutFasthttpsShort(t *testing.T) 
 		{Handler: hello, ReadTimeout: time.Hour}: "timeout=3600",
 		{Handler: hello, IdleTimeout: -1}:        "",
 	} {
-		equal(r, "Keep-Alive", r.serve(s, engine.WithKeepAliveHeader(true)).dial().ask(get("/")).Header.Get("Keep-Alive"), want)
+		equal(r, "Keep-Alive", r.serve(s, engine.WithKeepAliveHeader(true)).dial().Ask(kit.Get("/")).Header.Get("Keep-Alive"), want)
 	}
 }
 
 func TestDifferenceAStalledRequestTimesOutWithoutReadTimeout(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello}, engine.WithHeadTimeout(5*brief), engine.WithReadTimeout(5*brief))
-		for start, end := range map[string]string{"GET / HTTP/1.0\r\n": "\r\n", head("POST", "/", length(1)): "x"} {
-			c := s.dial().send(start)
+		for start, end := range map[string]string{"GET / HTTP/1.0\r\n": "\r\n", kit.Head("POST", "/", kit.Length(1)): "x"} {
+			c := s.dial().Send(start)
 			if !r.onEngine {
 				time.Sleep(6 * brief)
-				c.send(end)
+				c.Send(end)
 			}
-			equal(r, start, c.reply().StatusCode, either(r, 200, 408))
+			equal(r, start, c.Reply().StatusCode, either(r, 200, 408))
 		}
 	})
 }
@@ -183,16 +184,17 @@ func TestDifferenceAStalledRequestTimesOutWithoutReadTimeout(t *testing.T) {
 func TestDifferenceBufferedBodiesShareABudget(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello}, engine.WithMaxBufferedBytes(1<<20))
-		first := s.dial().send(head("POST", "/", length(900_001)) + strings.Repeat("x", 900_000))
-		second := s.dial().send(head("POST", "/", length(900_001)) + strings.Repeat("x", 900_000))
+		first := s.dial().Send(kit.Head("POST", "/", kit.Length(900_001)) + strings.Repeat("x", 900_000))
+		second := s.dial().Send(kit.Head("POST", "/", kit.Length(900_001)) + strings.Repeat("x", 900_000))
 		if srv, ok := s.server.(*engine.Server); ok {
-			r.eventually("a refusal", func() bool {
+			kit.Eventually(r, "a refusal", func() bool {
 				var metrics strings.Builder
 				srv.Metrics().WritePrometheus(&metrics)
 				return strings.Contains(metrics.String(), `class="5xx"} 1`) || strings.Contains(metrics.String(), `class="5xx"} 2`)
 			})
+
 		}
-		equal(r, "the worse status", max(first.ask("x").StatusCode, second.ask("x").StatusCode), either(r, 200, 503))
+		equal(r, "the worse status", max(first.Ask("x").StatusCode, second.Ask("x").StatusCode), either(r, 200, 503))
 	})
 }
 
@@ -201,7 +203,7 @@ func TestDifferenceAnOldConnectionIsRetired(t *testing.T) {
 		equal(r, "the default age", lifecycle.DefaultPolicy().MaxAge, time.Minute)
 		c := r.serve(&fasthttp.Server{Handler: func(*fasthttp.RequestCtx) { time.Sleep(2 * brief) }},
 			engine.WithLifecycle(lifecycle.Policy{MaxAge: brief})).dial()
-		equal(r, "closes", c.ask(get("/")).Close, r.onEngine)
+		equal(r, "closes", c.Ask(kit.Get("/")).Close, r.onEngine)
 	})
 }
 
@@ -214,7 +216,7 @@ func TestDifferenceConnIsNotATCPConnWhenPolled(t *testing.T) {
 			case *tls.Conn:
 				ctx.WriteString("TLS")
 			}
-		}).dial().ask(get("/")).body
+		}).dial().Ask(kit.Get("/")).Text
 		equal(r, "Conn", got, map[transport]string{
 			tcp: either(r, "the listener's", ""), wrapped: "the listener's", serveTLS: "TLS", wrappedTLS: "TLS",
 		}[r.transport])
@@ -224,9 +226,9 @@ func TestDifferenceConnIsNotATCPConnWhenPolled(t *testing.T) {
 func TestDifferenceADeadlineSetOnConnEndsWithTheRequest(t *testing.T) {
 	onBoth(t, []transport{tcp}, func(r rig) {
 		c := r.handle(func(ctx *fasthttp.RequestCtx) { _ = ctx.Conn().SetReadDeadline(time.Now()) }).dial()
-		c.ask(get("/"))
-		_, _ = io.WriteString(c, get("/", closing))
-		equal(r, "the next request is served", c.rest() != "", r.onEngine)
+		c.Ask(kit.Get("/"))
+		_, _ = io.WriteString(c, kit.Get("/", kit.Closing))
+		equal(r, "the next request is served", c.Rest() != "", r.onEngine)
 	})
 }
 
@@ -240,10 +242,10 @@ func TestDifferenceClosingBeneathAKeptHijackGoesUnseen(t *testing.T) {
 				kept <- c
 			})
 		}})
-		s.dial().send(get("/")).rest()
-		r.eventually("the count", func() bool { return s.GetOpenConnectionsCount() == either[int32](r, 0, 1) })
-		_ = await(r, kept).Close()
-		r.eventually("none to be open", func() bool { return s.GetOpenConnectionsCount() == 0 })
+		s.dial().Send(kit.Get("/")).Rest()
+		kit.Eventually(r, "the count", func() bool { return s.GetOpenConnectionsCount() == either[int32](r, 0, 1) })
+		_ = kit.Receive(r, kept).Close()
+		kit.Eventually(r, "none to be open", func() bool { return s.GetOpenConnectionsCount() == 0 })
 	})
 }
 
@@ -252,7 +254,7 @@ func TestDifferenceFieldsAreReadFromNewOnwards(t *testing.T) {
 		base := &fasthttp.Server{Handler: hello, Name: "early"}
 		srv := r.host(base)
 		base.Name = "late"
-		equal(r, "Server", r.start(srv, nil).dial().ask(get("/")).Header.Get("Server"), either(r, "late", "early"))
+		equal(r, "Server", r.start(srv, nil).dial().Ask(kit.Get("/")).Header.Get("Server"), either(r, "late", "early"))
 	})
 }
 
@@ -264,27 +266,27 @@ func TestDifferenceClosingAHijackedConnectionClosesIt(t *testing.T) {
 				_, _ = io.WriteString(c, "after Close")
 			})
 		}).dial()
-		c.ask(get("/"))
-		equal(r, "the rest", c.rest(), either(r, "after Close", ""))
+		c.Ask(kit.Get("/"))
+		equal(r, "the rest", c.Rest(), either(r, "after Close", ""))
 	})
 }
 
 func TestDifferenceHijackedConnectionsCountAsOpen(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(hijackToEcho)
-		s.dial().upgrade().send("a\n").line()
-		r.eventually("the count", func() bool { return s.GetOpenConnectionsCount() == either[int32](r, 0, 1) })
-		r.eventually("no concurrency", func() bool { return s.GetCurrentConcurrency() == 0 })
+		upgrade(s.dial()).Send("a\n").Line()
+		kit.Eventually(r, "the count", func() bool { return s.GetOpenConnectionsCount() == either[int32](r, 0, 1) })
+		kit.Eventually(r, "no concurrency", func() bool { return s.GetCurrentConcurrency() == 0 })
 	})
 }
 
 func TestDifferenceTheLogIsRateLimited(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		const requests = 100
-		var log journal
+		var log kit.Log
 		s := r.serve(&fasthttp.Server{Handler: hello, Logger: &log})
 		for range requests {
-			s.dial().send("nonsense\r\n\r\n").rest()
+			s.dial().Send("nonsense\r\n\r\n").Rest()
 		}
 		lines := strings.Count(log.String(), either(r, "error when serving", "bad request"))
 		equal(r, fmt.Sprintf("%d lines is one for each", lines), lines == requests, !r.onEngine)
@@ -298,10 +300,10 @@ func TestDifferenceListenAndServeTakesIPv6(t *testing.T) {
 		if err != nil {
 			r.Skip("no IPv6 here:", err)
 		}
-		r.must(probe.Close())
+		kit.Check(r, probe.Close())
 		srv := r.host(&fasthttp.Server{Handler: hello})
 		if r.onEngine {
-			r.must(srv.ShutdownWithContext(r.Context())) // so that it returns once it has listened
+			kit.Check(r, srv.ShutdownWithContext(r.Context())) // so that it returns once it has listened
 		}
 		equal(r, "listens", srv.ListenAndServe("[::1]:0") == nil, r.onEngine)
 	})

@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // optionSets are the configurations under which the servers are compared.
@@ -29,13 +31,13 @@ var optionSets = map[string]func(*fasthttp.Server){
 	},
 	"tuned": func(s *fasthttp.Server) {
 		s.Name, s.MaxRequestsPerConn, s.FormValueFunc = "tuned", 4, fasthttp.NetHttpFormValueFunc
-		s.ReadTimeout, s.WriteTimeout, s.IdleTimeout = patience, patience, patience
+		s.ReadTimeout, s.WriteTimeout, s.IdleTimeout = kit.Patience, kit.Patience, kit.Patience
 		s.ReadBufferSize, s.WriteBufferSize, s.ReduceMemoryUsage, s.LazyRequestTime = 16<<10, 512, true, true
 	},
 	"hooks": func(s *fasthttp.Server) {
 		s.HeaderReceived = func(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
 			h.Set("X-Hooked", "yes")
-			return fasthttp.RequestConfig{ReadTimeout: patience, WriteTimeout: patience}
+			return fasthttp.RequestConfig{ReadTimeout: kit.Patience, WriteTimeout: kit.Patience}
 		}
 		s.ContinueHandler = func(h *fasthttp.RequestHeader) bool { return h.ContentLength()%2 == 0 }
 		s.ErrorHandler = func(ctx *fasthttp.RequestCtx, _ error) { ctx.SetStatusCode(fasthttp.StatusTeapot) }
@@ -122,9 +124,9 @@ func (s *site) transcript(talk conversation) string {
 	c := s.dial()
 	defer c.Close()
 	var all bytes.Buffer
-	c.in = bufio.NewReader(io.TeeReader(c.Conn, &all))
+	c.In = bufio.NewReader(io.TeeReader(c.Conn, &all))
 
-	requests := append(slices.Clone(talk.requests), get("/last", closing))
+	requests := append(slices.Clone(talk.requests), kit.Get("/last", kit.Closing))
 	requests = requests[:slices.IndexFunc(requests, asksToClose)+1] // nothing may follow that
 	queue := make(chan string, len(requests))
 	go func() { // apart, for the server may reply before it has read everything
@@ -141,13 +143,13 @@ func (s *site) transcript(talk conversation) string {
 	for len(requests) > 1 && !talk.pipelined {
 		request := requests[0]
 		requests = requests[1:]
-		if queue <- request; !c.skipReply(request) {
+		if queue <- request; !skipReply(c, request) {
 			break
 		}
 	}
 	queue <- strings.Join(requests, "")
 	close(queue)
-	c.rest()
+	c.Rest()
 	return maskDates(all.String())
 }
 
@@ -157,13 +159,13 @@ func asksToClose(request string) bool {
 }
 
 // skipReply reads the reply to request, and reports whether HTTP goes on after it.
-func (c *client) skipReply(request string) bool {
+func skipReply(c *kit.Client, request string) bool {
 	if strings.Contains(request, " /silent?") {
 		return false
 	}
 	method, _, _ := strings.Cut(strings.TrimLeft(request, "\r\n"), " ")
 	for {
-		resp, err := http.ReadResponse(c.in, &http.Request{Method: method})
+		resp, err := http.ReadResponse(c.In, &http.Request{Method: method})
 		if err != nil || resp.Close || resp.StatusCode == http.StatusSwitchingProtocols {
 			return false
 		}
@@ -185,7 +187,7 @@ func TestWrittenConversationsGetTheSameBytes(t *testing.T) {
 func TestARequestCutShortAnywhereGetsTheSameBytes(t *testing.T) {
 	for _, tr := range cleartext {
 		theirs, ours := rig{t, false, tr}.handle(dump), rig{t, true, tr}.handle(dump)
-		for _, request := range []string{"\r\n" + post("/", "body"), head("POST", "/", chunked) + "4;x\r\nbody\r\n0\r\nA: b\r\n\r\n"} {
+		for _, request := range []string{"\r\n" + kit.Post("/", "body"), kit.Head("POST", "/", kit.Chunked) + "4;x\r\nbody\r\n0\r\nA: b\r\n\r\n"} {
 			for n := range len(request) + 1 {
 				if strings.HasPrefix(request[n:], "4;x") || strings.HasPrefix(request[n:], "0\r\n") {
 					continue // between chunks, where the two are meant to differ
@@ -193,7 +195,7 @@ func TestARequestCutShortAnywhereGetsTheSameBytes(t *testing.T) {
 				replies := func(s *site) string {
 					c := s.dial()
 					defer c.Close()
-					return maskDates(c.send(request[:n]).halfClose().rest())
+					return maskDates(c.Send(request[:n]).HalfClose().Rest())
 				}
 				equal(ours.rig, fmt.Sprintf("%s: %q", tr, request[:n]), replies(ours), replies(theirs))
 			}
@@ -207,61 +209,61 @@ func http10(request string) string {
 
 var written = map[string][]string{
 	"targets": {
-		get("/a/../b//c%20d?x=1&y=%zz#f"), get("http://other.example:8080/p?q"), head("OPTIONS", "*"), get("//double/slash"),
+		kit.Get("/a/../b//c%20d?x=1&y=%zz#f"), kit.Get("http://other.example:8080/p?q"), kit.Head("OPTIONS", "*"), kit.Get("//double/slash"),
 	},
-	"plain targets":   {get("/a.b/c"), get("/a?"), get("/a?b?c=//."), get("/a/."), get("/a+b;c"), get("/a\\b"), get("/caf\xc3\xa9")},
+	"plain targets":   {kit.Get("/a.b/c"), kit.Get("/a?"), kit.Get("/a?b?c=//."), kit.Get("/a/."), kit.Get("/a+b;c"), kit.Get("/a\\b"), kit.Get("/caf\xc3\xa9")},
 	"hosts":           {"GET /a HTTP/1.1\r\nHost: UPPER:80\r\n\r\n", "GET /a HTTP/1.1\r\nhost: UPPER:80\r\n\r\n", "GET /a HTTP/1.1\r\nHost: [::1]\r\n\r\n"},
-	"many fields":     {get("/", slices.Repeat([]string{"a-b_c: 1"}, 200)...)},
-	"repeated fields": {get("/", "User-Agent: 1", "User-Agent:", "Content-Type: t", "Content-Type: t", "Connection: keep-alive", "Connection: Close")},
-	"CONNECT":         {head("CONNECT", "example.com:443")},
-	"blank lines":     {"\r\n\r\n" + get("/"), "\r\n" + get("/")},
-	"odd fields":      {get("/", "lower-case:x", "Empty:", "Padded: \t v \t", "Twice: 1", "twice: 2", "Text: caf\xc3\xa9", "Cookie: a=1; b", "Cookie: c=3")},
-	"no length":       {head("POST", "/"), head("DELETE", "/"), post("/", ""), get("/", length(0))},
-	"padded length":   {head("POST", "/", "content-length:  003 ") + "abc"},
-	"GET with body":   {get("/", length(3)) + "abc", head("HEAD", "/", length(3)) + "abc"},
-	"chunks":          {head("POST", "/", "transfer-encoding: Chunked") + "00A;x=\"y\"\r\n0123456789\r\n1\r\n\n\r\n0\r\n\r\n"},
-	"no chunks":       {head("POST", "/", chunked) + "0\r\n\r\n", head("POST", "/", chunked) + "0\r\nX-T: 1\r\n\r\n"},
-	"trailers":        {head("POST", "/", chunked, "Trailer: X-T") + "1\r\na\r\n0\r\nX-T: 1\r\nx-unannounced: 2\r\n\r\n"},
-	"expectations":    {post("/", "ab", expect), post("/", "", expect), get("/", expect), post("/", "ab", "Expect: other")},
-	"refused expect":  {post("/", "abc", "expect: 100-Continue")},
+	"many fields":     {kit.Get("/", slices.Repeat([]string{"a-b_c: 1"}, 200)...)},
+	"repeated fields": {kit.Get("/", "User-Agent: 1", "User-Agent:", "Content-Type: t", "Content-Type: t", "Connection: keep-alive", "Connection: Close")},
+	"CONNECT":         {kit.Head("CONNECT", "example.com:443")},
+	"blank lines":     {"\r\n\r\n" + kit.Get("/"), "\r\n" + kit.Get("/")},
+	"odd fields":      {kit.Get("/", "lower-case:x", "Empty:", "Padded: \t v \t", "Twice: 1", "twice: 2", "Text: caf\xc3\xa9", "Cookie: a=1; b", "Cookie: c=3")},
+	"no length":       {kit.Head("POST", "/"), kit.Head("DELETE", "/"), kit.Post("/", ""), kit.Get("/", kit.Length(0))},
+	"padded length":   {kit.Head("POST", "/", "content-length:  003 ") + "abc"},
+	"GET with body":   {kit.Get("/", kit.Length(3)) + "abc", kit.Head("HEAD", "/", kit.Length(3)) + "abc"},
+	"chunks":          {kit.Head("POST", "/", "transfer-encoding: Chunked") + "00A;x=\"y\"\r\n0123456789\r\n1\r\n\n\r\n0\r\n\r\n"},
+	"no chunks":       {kit.Head("POST", "/", kit.Chunked) + "0\r\n\r\n", kit.Head("POST", "/", kit.Chunked) + "0\r\nX-T: 1\r\n\r\n"},
+	"trailers":        {kit.Head("POST", "/", kit.Chunked, "Trailer: X-T") + "1\r\na\r\n0\r\nX-T: 1\r\nx-unannounced: 2\r\n\r\n"},
+	"expectations":    {kit.Post("/", "ab", kit.Expect), kit.Post("/", "", kit.Expect), kit.Get("/", kit.Expect), kit.Post("/", "ab", "Expect: other")},
+	"refused expect":  {kit.Post("/", "abc", "expect: 100-Continue")},
 	"forms": {
-		post("/?a=query", "a=body&b=2", "Content-Type: application/x-www-form-urlencoded"),
-		post("/", form("small"), formType), post("/", form(text(50_000))+"epilogue", formType),
-		post("/", form("x"), formType, "Content-Encoding: unknown"),
+		kit.Post("/?a=query", "a=body&b=2", "Content-Type: application/x-www-form-urlencoded"),
+		kit.Post("/", form("small"), formType), kit.Post("/", form(text(50_000))+"epilogue", formType),
+		kit.Post("/", form("x"), formType, "Content-Encoding: unknown"),
 	},
-	"unread bodies": {post("/empty", text(20_000)), head("POST", "/empty", chunked) + "3\r\nabc\r\n0\r\n\r\n", post("/empty", text(300_000))},
-	"HTTP/1.0":      {"GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n", http10(post("/", "ab", expect, "Connection: keep-alive")), "GET / HTTP/1.0\r\n\r\n"},
-	"close in list": {get("/", "Connection: TE, close")},
-	"no bodies":     {get("/status?n=204"), get("/status?n=304"), get("/bare?n=205"), get("/same")},
-	"HEAD":          {head("HEAD", "/declared?n=9"), head("HEAD", "/stream?n=9"), head("HEAD", "/trailer?n=9"), head("HEAD", "/rewrite")},
-	"resets":        {get("/error?n=5"), get("/reset"), head("HEAD", "/reset"), get("/timeout")},
+	"unread bodies": {kit.Post("/empty", text(20_000)), kit.Head("POST", "/empty", kit.Chunked) + "3\r\nabc\r\n0\r\n\r\n", kit.Post("/empty", text(300_000))},
+	"HTTP/1.0":      {"GET / HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n", http10(kit.Post("/", "ab", kit.Expect, "Connection: keep-alive")), "GET / HTTP/1.0\r\n\r\n"},
+	"close in list": {kit.Get("/", "Connection: TE, close")},
+	"no bodies":     {kit.Get("/status?n=204"), kit.Get("/status?n=304"), kit.Get("/bare?n=205"), kit.Get("/same")},
+	"HEAD":          {kit.Head("HEAD", "/declared?n=9"), kit.Head("HEAD", "/stream?n=9"), kit.Head("HEAD", "/trailer?n=9"), kit.Head("HEAD", "/rewrite")},
+	"resets":        {kit.Get("/error?n=5"), kit.Get("/reset"), kit.Head("HEAD", "/reset"), kit.Get("/timeout")},
 	"ranges": {
-		get("/files/large.txt"), get("/files/large.txt", "Range: bytes=70000-170000"),
-		get("/files/small.txt", "Range: bytes=-5"), get("/files/small.txt", "Range: bytes=900-"),
+		kit.Get("/files/large.txt"), kit.Get("/files/large.txt", "Range: bytes=70000-170000"),
+		kit.Get("/files/small.txt", "Range: bytes=-5"), kit.Get("/files/small.txt", "Range: bytes=900-"),
 	},
-	"broken stream":    {get("/broken?n=10000")},
-	"early hints":      {get("/hints"), http10(get("/hints"))},
-	"hijack":           {get("/"), get("/hijack?n=5", "Connection: Upgrade", "Upgrade: echo") + "early"},
-	"silent hijack":    {get("/"), get("/silent?n=5", closing) + "early"},
-	"cancelled hijack": {get("/hijack?n=5", closing) + "early"},
+	"broken stream":    {kit.Get("/broken?n=10000")},
+	"early hints":      {kit.Get("/hints"), http10(kit.Get("/hints"))},
+	"hijack":           {kit.Get("/"), kit.Get("/hijack?n=5", "Connection: Upgrade", "Upgrade: echo") + "early"},
+	"silent hijack":    {kit.Get("/"), kit.Get("/silent?n=5", kit.Closing) + "early"},
+	"cancelled hijack": {kit.Get("/hijack?n=5", kit.Closing) + "early"},
 
 	// Requests that both refuse, in the same words.
-	"no host":          {get("/"), "GET / HTTP/1.1\r\n\r\n"},
-	"two hosts":        {get("/", "Host: other")},
+	"no host":          {kit.Get("/"), "GET / HTTP/1.1\r\n\r\n"},
+	"two hosts":        {kit.Get("/", "Host: other")},
 	"user in host":     {"GET / HTTP/1.1\r\nHost: u@h\r\n\r\n"},
-	"user in target":   {get("http://u@h/")},
+	"user in target":   {kit.Get("http://u@h/")},
 	"bad host":         {"GET / HTTP/1.1\r\nHost: a b\r\n\r\n"},
 	"bad request line": {"GET /\r\n\r\n"},
-	"bad method":       {head("G@T", "/")},
-	"space in target":  {get("/a b")},
-	"space in name":    {get("/", "Name : v")},
-	"DEL in target":    {get("/a"), get("/a\x7f")},
-	"two types":        {get("/", "Content-Type: a", "Content-Type: b")},
-	"NUL in value":     {get("/", "Name: \x00")},
-	"two lengths":      {post("/", "a", length(1))},
-	"signed length":    {head("POST", "/", "Content-Length: +1") + "a"},
-	"chunks in 1.0":    {http10(head("POST", "/", chunked)) + "0\r\n\r\n"},
-	"bad chunk":        {head("POST", "/empty", chunked) + "zz\r\n"},
-	"bad trailer":      {head("POST", "/read", chunked) + "0\r\nContent-Length: 1\r\n\r\n"},
-	"bad form":         {post("/empty", "not a form", formType)},
+	"bad method":       {kit.Head("G@T", "/")},
+	"space in target":  {kit.Get("/a b")},
+	"space in name":    {kit.Get("/", "Name : v")},
+	"DEL in target":    {kit.Get("/a"), kit.Get("/a\x7f")},
+	"two types":        {kit.Get("/", "Content-Type: a", "Content-Type: b")},
+	"NUL in value":     {kit.Get("/", "Name: \x00")},
+	"two lengths":      {kit.Post("/", "a", kit.Length(1))},
+	"signed length":    {kit.Head("POST", "/", "Content-Length: +1") + "a"},
+	"chunks in 1.0":    {http10(kit.Head("POST", "/", kit.Chunked)) + "0\r\n\r\n"},
+	"bad chunk":        {kit.Head("POST", "/empty", kit.Chunked) + "zz\r\n"},
+	"bad trailer":      {kit.Head("POST", "/read", kit.Chunked) + "0\r\nContent-Length: 1\r\n\r\n"},
+	"bad form":         {kit.Post("/empty", "not a form", formType)},
 }

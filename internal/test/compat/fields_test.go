@@ -77,7 +77,7 @@ func TestEveryServerFieldIsHonouredOrExplained(t *testing.T) {
 
 // fieldsWithoutMeaning returns those that the guide lists with a reason.
 func fieldsWithoutMeaning(t *testing.T) map[string]bool {
-	guide, err := os.ReadFile("../../docs/migrating.md")
+	guide, err := os.ReadFile("../../../docs/migrating.md")
 	if err != nil {
 		t.Fatal(err)
 	}

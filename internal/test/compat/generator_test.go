@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // conversations is how many are generated for each option set and transport.
@@ -48,7 +50,7 @@ func (g generator) conversation() conversation {
 	}
 	if g.oneIn(6) {
 		n := 1 + g.IntN(3000)
-		talk.requests = append(talk.requests, get(fmt.Sprintf("/%s?n=%d", g.pick("hijack", "silent"), n))+text(n))
+		talk.requests = append(talk.requests, kit.Get(fmt.Sprintf("/%s?n=%d", g.pick("hijack", "silent"), n))+text(n))
 	}
 	for range g.IntN(8) {
 		talk.cuts = append(talk.cuts, 1+g.IntN(1<<g.IntN(12)))
@@ -67,12 +69,12 @@ func (g generator) request(mayHint bool) string {
 	}
 	switch {
 	case g.oneIn(20):
-		fields = append(fields, closing)
+		fields = append(fields, kit.Closing)
 	case old != g.oneIn(10):
 		fields = append(fields, "Connection: keep-alive")
 	}
 	g.Shuffle(len(fields), func(i, j int) { fields[i], fields[j] = fields[j], fields[i] })
-	request := head(method, g.target(!old, mayHint), fields...) + body
+	request := kit.Head(method, g.target(!old, mayHint), fields...) + body
 	if old {
 		return http10(request)
 	}
@@ -126,10 +128,10 @@ func (g generator) body(mayChunk bool) (fields []string, wire string) {
 		fields, content = append(fields, "Content-Type: application/x-www-form-urlencoded"), "a="+content
 	}
 	if g.oneIn(5) {
-		fields = append(fields, expect)
+		fields = append(fields, kit.Expect)
 	}
 	if !mayChunk || g.oneIn(2) {
-		return append(fields, length(len(content))), content
+		return append(fields, kit.Length(len(content))), content
 	}
 
 	var b strings.Builder
@@ -142,5 +144,5 @@ func (g generator) body(mayChunk bool) (fields []string, wire string) {
 	if trailer != "" && g.oneIn(2) {
 		fields = append(fields, "Trailer: X-Sum")
 	}
-	return append(fields, chunked), b.String() + "0\r\n" + trailer + "\r\n"
+	return append(fields, kit.Chunked), b.String() + "0\r\n" + trailer + "\r\n"
 }

@@ -4,10 +4,8 @@ import (
 	"context"
 	"crypto/tls"
 	"flag"
-	"fmt"
 	"io"
 	"net"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -16,16 +14,12 @@ import (
 	"github.com/valyala/fasthttp/fasthttputil"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
-const (
-	// patience bounds every wait. It is reached only by a test that fails.
-	patience = 15 * time.Second
-
-	// brief is a timeout that a test waits out.
-	brief = 100 * time.Millisecond
-)
+// brief is a timeout that a test waits out.
+const brief = 100 * time.Millisecond
 
 func TestMain(m *testing.M) {
 	// The tests mostly wait out timeouts, so more can overlap than there are cores.
@@ -104,13 +98,13 @@ type site struct {
 // host returns s, or the engine in its place.
 func (r rig) host(s *fasthttp.Server, options ...engine.Option) server {
 	if s.Logger == nil {
-		s.Logger = new(journal)
+		s.Logger = new(kit.Log)
 	}
 	if !r.onEngine {
 		return s
 	}
 	srv, err := engine.New(s, options...)
-	r.must(err)
+	kit.Check(r, err)
 	return srv
 }
 
@@ -133,10 +127,10 @@ func (r rig) start(srv server, config *tls.Config) *site {
 	}()
 	r.Cleanup(func() {
 		_ = ln.Close()
-		await(r, st.stopped)
-		r.must(err)
+		kit.Receive(r, st.stopped)
+		kit.Check(r, err)
 		if r.onEngine {
-			r.must(st.shutDown())
+			kit.Check(r, st.shutDown())
 		}
 	})
 	return st
@@ -152,7 +146,7 @@ func (s *site) listen(config *tls.Config) net.Listener {
 		return ln
 	}
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
-	r.must(err)
+	kit.Check(r, err)
 	addr := ln.Addr().String()
 	s.connect = func() (net.Conn, error) { return net.Dial("tcp", addr) }
 	if !r.onEngine {
@@ -166,15 +160,28 @@ func (s *site) listen(config *tls.Config) net.Listener {
 			config = new(tls.Config)
 		}
 		cert, err := tls.X509KeyPair(testcert.Cert, testcert.Key)
-		r.must(err)
+		kit.Check(r, err)
 		config.Certificates = []tls.Certificate{cert}
 		return tls.NewListener(ln, config)
 	}
 	return ln
 }
 
+func (s *site) dial() *kit.Client {
+	nc, err := s.connect()
+	kit.Check(s.rig, err)
+	s.rig.Cleanup(func() { _ = nc.Close() })
+	c := kit.NewClient(s.rig.T, nc)
+	if s.rig.isTLS() {
+		c.Over(tls.Client(nc, s.clientTLS))
+	}
+	return c
+}
+
+func (r rig) isTLS() bool { return r.transport == serveTLS || r.transport == wrappedTLS }
+
 func (s *site) shutDown() error {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), kit.Patience)
 	defer cancel()
 	return s.ShutdownWithContext(ctx)
 }
@@ -195,7 +202,7 @@ type lingeringConn struct{ *net.TCPConn }
 
 func (c lingeringConn) Close() error {
 	go func() {
-		_ = c.SetReadDeadline(time.Now().Add(patience))
+		_ = c.SetReadDeadline(time.Now().Add(kit.Patience))
 		_, _ = io.Copy(io.Discard, c.TCPConn)
 		_ = c.TCPConn.Close()
 	}()
@@ -206,55 +213,7 @@ func hello(ctx *fasthttp.RequestCtx) { ctx.WriteString("hello") }
 
 func echo(ctx *fasthttp.RequestCtx) { ctx.Write(ctx.PostBody()) }
 
-// A journal is a list of lines that any goroutine may add to.
-type journal struct {
-	mu    sync.Mutex
-	lines []string
-}
-
-func (j *journal) Printf(format string, args ...any) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	j.lines = append(j.lines, fmt.Sprintf(format, args...))
-}
-
-func (j *journal) String() string {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	return strings.Join(j.lines, "\n")
-}
-
-func (j *journal) has(text string) func() bool {
-	return func() bool { return strings.Contains(j.String(), text) }
-}
-
-func (r rig) must(err error) {
-	r.Helper()
-	if err != nil {
-		r.Fatal(err)
-	}
-}
-
-func (r rig) eventually(what string, condition func() bool) {
-	r.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			r.Fatalf("gave up waiting for %s", what)
-		}
-	}
-}
-
-func await[T any](r rig, ch <-chan T) (v T) {
-	r.Helper()
-	select {
-	case v = <-ch:
-	case <-time.After(patience):
-		r.Fatal("gave up waiting on a channel")
-	}
-	return v
-}
-
-func equal[T comparable](r rig, what string, got, want T) {
+func equal[T comparable](r testing.TB, what string, got, want T) {
 	r.Helper()
 	if got != want {
 		r.Errorf("%s: got %#v, want %#v", what, got, want)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
@@ -20,7 +21,7 @@ func TestHandlerAnswersEveryRequestOfAConnection(t *testing.T) {
 	onBoth(t, allTransports, func(r rig) {
 		c := r.serve(&fasthttp.Server{Handler: echo}).dial()
 		for _, body := range []string{"one", "", "three"} {
-			equal(r, "body", c.ask(post("/", body)).body, body)
+			equal(r, "body", c.Ask(kit.Post("/", body)).Text, body)
 		}
 	})
 }
@@ -57,21 +58,21 @@ func TestErrorHandlerGetsTheErrorsThatFasthttpDefines(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello, ErrorHandler: nameTheError, GetOnly: true, MaxRequestBodySize: 5})
 		for _, c := range []struct{ request, want string }{
-			{get("/", length(6)), fasthttp.ErrBodyTooLarge.Error()},
-			{post("/", ""), fasthttp.ErrGetOnly.Error()},
-			{get("/", "Transfer-Encoding: gzip"), fasthttp.ErrUnsupportedTransferEncoding.Error()},
-			{head("G@T", "/"), fasthttp.ErrUnsupportedRequestMethod.Error()},
-			{get("/", length(5)) + "ab", io.ErrUnexpectedEOF.Error()},
-			{get("/", "Large: "+text(70_000)), "small buffer"},
-			{get("/", chunked) + "1\r\nabc\r\n", "broken chunk"},
-			{get("/", "Host: again"), "other"},
+			{kit.Get("/", kit.Length(6)), fasthttp.ErrBodyTooLarge.Error()},
+			{kit.Post("/", ""), fasthttp.ErrGetOnly.Error()},
+			{kit.Get("/", "Transfer-Encoding: gzip"), fasthttp.ErrUnsupportedTransferEncoding.Error()},
+			{kit.Head("G@T", "/"), fasthttp.ErrUnsupportedRequestMethod.Error()},
+			{kit.Get("/", kit.Length(5)) + "ab", io.ErrUnexpectedEOF.Error()},
+			{kit.Get("/", "Large: "+text(70_000)), "small buffer"},
+			{kit.Get("/", kit.Chunked) + "1\r\nabc\r\n", "broken chunk"},
+			{kit.Get("/", "Host: again"), "other"},
 		} {
-			got := s.dial().send(c.request).halfClose().reply()
-			equal(r, fmt.Sprintf("%.60q", c.request), fmt.Sprint(got.StatusCode, got.Close, " ", got.body), "418 true "+c.want)
+			got := s.dial().Send(c.request).HalfClose().Reply()
+			equal(r, fmt.Sprintf("%.60q", c.request), fmt.Sprint(got.StatusCode, got.Close, " ", got.Text), "418 true "+c.want)
 		}
 
 		s = r.serve(&fasthttp.Server{Handler: hello, ErrorHandler: nameTheError, ReadTimeout: 5 * brief})
-		equal(r, "half a head", s.dial().ask("GET / HT").body, "timeout")
+		equal(r, "half a head", s.dial().Ask("GET / HT").Text, "timeout")
 	})
 }
 
@@ -92,11 +93,11 @@ func TestHeaderReceivedSetsLimitsForOneRequest(t *testing.T) {
 			},
 		})
 		c := s.dial()
-		equal(r, "under its own limit", c.ask(post("/large", "0123456789")).body, "0123456789")
-		equal(r, "the next request", c.ask(post("/", "0123456789")).StatusCode, either(r, 400, 413))
-		equal(r, "a stalled body", s.dial().ask(head("POST", "/read", length(3))).StatusCode, 408)
-		s.dial().send(get("/write")).rest()
-		await(r, failed)
+		equal(r, "under its own limit", c.Ask(kit.Post("/large", "0123456789")).Text, "0123456789")
+		equal(r, "the next request", c.Ask(kit.Post("/", "0123456789")).StatusCode, either(r, 400, 413))
+		equal(r, "a stalled body", s.dial().Ask(kit.Head("POST", "/read", kit.Length(3))).StatusCode, 408)
+		s.dial().Send(kit.Get("/write")).Rest()
+		kit.Receive(r, failed)
 	})
 }
 
@@ -106,15 +107,15 @@ func TestHooksCanCloseTheConnectionThroughTheRequest(t *testing.T) {
 			h.SetConnectionClose()
 			return fasthttp.RequestConfig{}
 		}})
-		equal(r, "HeaderReceived closes", s.dial().ask(get("/")).Close, true)
+		equal(r, "HeaderReceived closes", s.dial().Ask(kit.Get("/")).Close, true)
 
 		s = r.serve(&fasthttp.Server{Handler: hello, ContinueHandler: func(h *fasthttp.RequestHeader) bool {
 			h.SetConnectionClose()
 			return true
 		}})
 		c := s.dial()
-		c.ask(post("/", "a", expect))
-		equal(r, "ContinueHandler closes", c.reply().Close, true)
+		c.Ask(kit.Post("/", "a", kit.Expect))
+		equal(r, "ContinueHandler closes", c.Reply().Close, true)
 	})
 }
 
@@ -124,10 +125,10 @@ func TestContinueHandlerDecidesBeforeTheBodyIsSent(t *testing.T) {
 			Handler:         echo,
 			ContinueHandler: func(h *fasthttp.RequestHeader) bool { return h.ContentLength() < 5 },
 		}).dial()
-		equal(r, "accepted", c.ask(head("POST", "/", expect, length(4))).StatusCode, 100)
-		equal(r, "body", c.ask("body").body, "body")
-		equal(r, "refused", c.ask(head("POST", "/", expect, length(5))).StatusCode, 417)
-		equal(r, "after it", c.rest(), "")
+		equal(r, "accepted", c.Ask(kit.Head("POST", "/", kit.Expect, kit.Length(4))).StatusCode, 100)
+		equal(r, "body", c.Ask("body").Text, "body")
+		equal(r, "refused", c.Ask(kit.Head("POST", "/", kit.Expect, kit.Length(5))).StatusCode, 417)
+		equal(r, "after it", c.Rest(), "")
 	})
 }
 
@@ -143,22 +144,22 @@ func TestExpectHandlerPicksTheStatusAndOutranksContinueHandler(t *testing.T) {
 				return fasthttp.StatusForbidden
 			},
 		}).dial()
-		equal(r, "accepted", c.ask(head("POST", "/open", expect, length(4))).StatusCode, 100)
-		equal(r, "body", c.ask("body").body, "body")
-		equal(r, "refused", c.ask(head("POST", "/", expect, length(4))).StatusCode, 403)
-		equal(r, "after it", c.rest(), "")
+		equal(r, "accepted", c.Ask(kit.Head("POST", "/open", kit.Expect, kit.Length(4))).StatusCode, 100)
+		equal(r, "body", c.Ask("body").Text, "body")
+		equal(r, "refused", c.Ask(kit.Head("POST", "/", kit.Expect, kit.Length(4))).StatusCode, 403)
+		equal(r, "after it", c.Rest(), "")
 	})
 }
 
 func TestConnStateFollowsAConnection(t *testing.T) {
 	onBoth(t, allTransports, func(r rig) {
 		for last, want := range map[string]string{
-			"":                 "new active idle closed",
-			get("/", closing):  "new active idle active closed",
-			"nonsense\r\n\r\n": "new active idle active closed",
-			get("/hijack"):     "new active idle active hijacked",
+			"":                        "new active idle closed",
+			kit.Get("/", kit.Closing): "new active idle active closed",
+			"nonsense\r\n\r\n":        "new active idle active closed",
+			kit.Get("/hijack"):        "new active idle active hijacked",
 		} {
-			var states journal
+			var states kit.Log
 			var first net.Conn
 			c := r.serve(&fasthttp.Server{
 				ConnState: func(c net.Conn, state fasthttp.ConnState) {
@@ -174,11 +175,11 @@ func TestConnStateFollowsAConnection(t *testing.T) {
 					}
 				},
 			}).dial()
-			if c.ask(get("/")); last != "" {
-				c.send(last).rest()
+			if c.Ask(kit.Get("/")); last != "" {
+				c.Send(last).Rest()
 			}
-			r.must(c.Close())
-			r.eventually(want, states.has(want[strings.LastIndex(want, " ")+1:]))
+			kit.Check(r, c.Close())
+			kit.Eventually(r, want, states.Has(want[strings.LastIndex(want, " ")+1:]))
 			equal(r, "states", strings.ReplaceAll(states.String(), "\n", " "), want)
 		}
 	})
@@ -191,32 +192,32 @@ func TestFormValueFuncAnswersFormValue(t *testing.T) {
 			Handler:       func(ctx *fasthttp.RequestCtx) { ctx.Write(ctx.FormValue("a")) },
 		}).dial()
 		for range 2 {
-			equal(r, "value", c.ask(get("/?a=query", "A: field")).body, "field")
+			equal(r, "value", c.Ask(kit.Get("/?a=query", "A: field")).Text, "field")
 		}
 	})
 }
 
 func TestLoggerGetsTheHandlersLinesAndTheServers(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		var log journal
+		var log kit.Log
 		c := r.serve(&fasthttp.Server{Logger: &log, Handler: func(ctx *fasthttp.RequestCtx) { ctx.Logger().Printf("note %d", 1) }}).dial()
-		c.ask(get("/path"))
+		c.Ask(kit.Get("/path"))
 		line := fmt.Sprintf("%s<->%s - GET http://example.com/path - note 1", c.RemoteAddr(), c.LocalAddr())
-		equal(r, log.String(), log.has(line)(), true)
-		c.ask("nonsense\r\n\r\n")
-		r.eventually("the server's line", log.has(either(r, "error when serving connection", `msg="bad request"`)))
+		equal(r, log.String(), log.Has(line)(), true)
+		c.Ask("nonsense\r\n\r\n")
+		kit.Eventually(r, "the server's line", log.Has(either(r, "error when serving connection", `msg="bad request"`)))
 	})
 }
 
 func TestLogAllErrorsAddsTheRoutineOnes(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		for _, all := range []bool{false, true} {
-			var log journal
+			var log kit.Log
 			closed := make(chan struct{})
 			s := r.serve(&fasthttp.Server{Handler: hello, Logger: &log, LogAllErrors: all, ConnState: onClosed(closed)})
-			s.dial().send(head("POST", "/", length(9)) + "cut").halfClose().rest()
-			await(r, closed)
-			equal(r, fmt.Sprintf("with %t, the log %q has it", all, &log), log.has("unexpected EOF")(), all)
+			s.dial().Send(kit.Head("POST", "/", kit.Length(9)) + "cut").HalfClose().Rest()
+			kit.Receive(r, closed)
+			equal(r, fmt.Sprintf("with %t, the log %q has it", all, &log), log.Has("unexpected EOF")(), all)
 		}
 	})
 }
@@ -233,12 +234,12 @@ func onClosed(closed chan<- struct{}) func(net.Conn, fasthttp.ConnState) {
 func TestSecureErrorLogMessageKeepsRequestsOutOfTheLog(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		for _, secure := range []bool{false, true} {
-			var log journal
+			var log kit.Log
 			c := r.serve(&fasthttp.Server{Handler: hello, Logger: &log, SecureErrorLogMessage: secure}).dial()
-			c.ask(get("/")) // the setting must survive the reset between requests
-			c.ask(get("/a b", "Authorization: secret"))
-			r.eventually("a line", log.has("error"))
-			equal(r, fmt.Sprintf("with %t, the log %q shows it", secure, &log), log.has("secret")(), !secure)
+			c.Ask(kit.Get("/")) // the setting must survive the reset between requests
+			c.Ask(kit.Get("/a b", "Authorization: secret"))
+			kit.Eventually(r, "a line", log.Has("error"))
+			equal(r, fmt.Sprintf("with %t, the log %q shows it", secure, &log), log.Has("secret")(), !secure)
 		}
 	})
 }
@@ -247,7 +248,7 @@ func TestTLSConfigGovernsTheHandshake(t *testing.T) {
 	onBoth(t, encrypted, func(r rig) {
 		certPEM, keyPEM := testcert.New("a client")
 		cert, err := tls.X509KeyPair(certPEM, keyPEM)
-		r.must(err)
+		kit.Check(r, err)
 		trusted := x509.NewCertPool()
 		trusted.AppendCertsFromPEM(certPEM)
 		s := r.serve(&fasthttp.Server{
@@ -256,9 +257,9 @@ func TestTLSConfigGovernsTheHandshake(t *testing.T) {
 				fmt.Fprint(ctx, ctx.URI(), " for ", ctx.TLSConnectionState().PeerCertificates[0].Subject.CommonName)
 			},
 		})
-		equal(r, "without a certificate", s.dial().send(get("/")).rest(), "")
+		equal(r, "without a certificate", s.dial().Send(kit.Get("/")).Rest(), "")
 		s.clientTLS.Certificates = []tls.Certificate{cert}
-		equal(r, "with one", s.dial().ask(get("/")).body, "https://example.com/ for a client")
+		equal(r, "with one", s.dial().Ask(kit.Get("/")).Text, "https://example.com/ for a client")
 	})
 }
 
@@ -271,10 +272,10 @@ func TestNextProtoGetsItsConnectionsFreeOfTimeouts(t *testing.T) {
 			return err
 		})
 		s := r.serve(base)
-		equal(r, "without ALPN", s.dial().ask(get("/")).body, "hello")
+		equal(r, "without ALPN", s.dial().Ask(kit.Get("/")).Text, "hello")
 		s.clientTLS.NextProtos = []string{"echo"}
-		c := s.dial().send("ab")
+		c := s.dial().Send("ab")
 		time.Sleep(timeout + brief)
-		equal(r, "echo", c.send("cde").rest(), "abcde")
+		equal(r, "echo", c.Send("cde").Rest(), "abcde")
 	})
 }

@@ -7,25 +7,27 @@ import (
 
 	"github.com/valyala/fasthttp"
 	"golang.org/x/sys/unix"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func TestTCPKeepalivePeriodReachesTheSocket(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		for _, on := range []bool{true, false} {
 			c := r.serve(&fasthttp.Server{Handler: hello, TCPKeepalive: on, TCPKeepalivePeriod: 77 * time.Second}).dial()
-			c.ask(get("/"))
-			fd := c.otherEnd()
+			c.Ask(kit.Get("/"))
+			fd := otherEnd(c)
 			probes, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_KEEPALIVE)
-			r.must(err)
+			kit.Check(r, err)
 			after, err := unix.GetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_KEEPIDLE)
-			r.must(err)
+			kit.Check(r, err)
 			equal(r, "probes after 77 s", probes == 1 && after == 77, on)
 		}
 	})
 }
 
 // otherEnd finds the server's descriptor for c among those of this process.
-func (c *client) otherEnd() int {
+func otherEnd(c *kit.Client) int {
 	at := func(name func(int) (unix.Sockaddr, error), fd int, want net.Addr) bool {
 		got, _ := name(fd)
 		inet, ok := got.(*unix.SockaddrInet4)
@@ -36,6 +38,6 @@ func (c *client) otherEnd() int {
 			return fd
 		}
 	}
-	c.rig.Fatal("the server has no descriptor for the connection")
+	c.T.Fatal("the server has no descriptor for the connection")
 	return -1
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // streamForever replies with a line every millisecond, until writing fails.
@@ -26,16 +28,6 @@ func streamForever(ctx *fasthttp.RequestCtx, failed chan<- struct{}) {
 	})
 }
 
-// trickle sends a byte every few milliseconds, until the connection ends.
-func (c *client) trickle() *client {
-	go func() {
-		for _, err := io.WriteString(c, "x"); err == nil; _, err = io.WriteString(c, "x") {
-			time.Sleep(10 * time.Millisecond)
-		}
-	}()
-	return c
-}
-
 func (r rig) tookAtLeast(least time.Duration, since time.Time) {
 	r.Helper()
 	if took := time.Since(since); took < least {
@@ -47,9 +39,9 @@ func TestReadTimeoutBoundsAWholeRequestDespiteProgress(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		const timeout = 5 * brief
 		s := r.serve(&fasthttp.Server{Handler: echo, ReadTimeout: timeout})
-		for start, want := range map[string]int{"GET / HTTP/1.1\r\nSlow:": either(r, 400, 408), head("POST", "/", length(1<<20)): 408} {
+		for start, want := range map[string]int{"GET / HTTP/1.1\r\nSlow:": either(r, 400, 408), kit.Head("POST", "/", kit.Length(1<<20)): 408} {
 			began := time.Now()
-			equal(r, start, s.dial().send(start).trickle().reply().StatusCode, want)
+			equal(r, start, s.dial().Send(start).KeepSending("x", 10*time.Millisecond).Reply().StatusCode, want)
 			r.tookAtLeast(timeout, began)
 		}
 	})
@@ -61,8 +53,8 @@ func TestReadTimeoutBoundsAStreamedBody(t *testing.T) {
 			_, err := io.Copy(io.Discard, ctx.RequestBodyStream())
 			ctx.WriteString(classify(err))
 		}})
-		got := s.dial().send(head("POST", "/", chunked) + "fffff\r\n").trickle().reply()
-		equal(r, "error", got.body, "timeout")
+		got := s.dial().Send(kit.Head("POST", "/", kit.Chunked)+"fffff\r\n").KeepSending("x", 10*time.Millisecond).Reply()
+		equal(r, "error", got.Text, "timeout")
 		equal(r, "closes", got.Close, true)
 	})
 }
@@ -71,16 +63,16 @@ func TestReadAndWriteTimeoutsLeaveOutTheHandlerAndTheIdleTime(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		const timeout = 7 * brief
 		c := r.serve(&fasthttp.Server{
-			ReadTimeout: timeout, WriteTimeout: timeout, IdleTimeout: patience,
+			ReadTimeout: timeout, WriteTimeout: timeout, IdleTimeout: kit.Patience,
 			Handler: func(ctx *fasthttp.RequestCtx) {
 				if ctx.SetBodyString(text(1 << 20)); ctx.ConnRequestNum() == 1 {
 					time.Sleep(timeout + brief)
 				}
 			},
 		}).dial()
-		equal(r, "a slow handler's reply", len(c.ask(get("/")).body), 1<<20)
+		equal(r, "a slow handler's reply", len(c.Ask(kit.Get("/")).Text), 1<<20)
 		time.Sleep(timeout + brief)
-		equal(r, "after a pause", len(c.ask(get("/")).body), 1<<20)
+		equal(r, "after a pause", len(c.Ask(kit.Get("/")).Text), 1<<20)
 	})
 }
 
@@ -88,9 +80,9 @@ func TestWriteTimeoutBoundsAWholeReplyDespiteProgress(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		failed, began := make(chan struct{}), time.Now()
 		s := r.serve(&fasthttp.Server{WriteTimeout: brief, Handler: func(ctx *fasthttp.RequestCtx) { streamForever(ctx, failed) }})
-		equal(r, "ends as if whole", strings.HasSuffix(s.dial().send(get("/")).rest(), "0\r\n\r\n"), false)
+		equal(r, "ends as if whole", strings.HasSuffix(s.dial().Send(kit.Get("/")).Rest(), "0\r\n\r\n"), false)
 		r.tookAtLeast(brief, began)
-		await(r, failed)
+		kit.Receive(r, failed)
 	})
 }
 
@@ -101,8 +93,8 @@ func TestWriteTimeoutDropsAClientThatDoesNotRead(t *testing.T) {
 		r.serve(&fasthttp.Server{
 			WriteTimeout: brief, ConnState: onClosed(closed),
 			Handler: func(ctx *fasthttp.RequestCtx) { ctx.Response.SetBodyRaw(large) },
-		}).dial().send(get("/"))
-		await(r, closed)
+		}).dial().Send(kit.Get("/"))
+		kit.Receive(r, closed)
 	})
 }
 
@@ -114,8 +106,8 @@ func TestIdleTimeoutClosesAQuietConnection(t *testing.T) {
 			{Handler: hello, ReadTimeout: timeout}, // which stands in for it
 		} {
 			c, began := r.serve(s).dial(), time.Now()
-			c.ask(get("/"))
-			equal(r, "last words", c.rest(), "")
+			c.Ask(kit.Get("/"))
+			equal(r, "last words", c.Rest(), "")
 			r.tookAtLeast(timeout, began)
 		}
 	})
@@ -132,26 +124,26 @@ func TestMaxIdleWorkerDurationEndsRestingGoroutines(t *testing.T) {
 			inside.Wait()
 		}})
 		before := runtime.NumGoroutine()
-		var clients []*client
+		var clients []*kit.Client
 		for range burst {
-			clients = append(clients, s.dial().send(get("/", closing)))
+			clients = append(clients, s.dial().Send(kit.Get("/", kit.Closing)))
 		}
 		for _, c := range clients {
-			c.rest()
-			r.must(c.Close())
+			c.Rest()
+			kit.Check(r, c.Close())
 		}
 		began := time.Now()
-		r.eventually("the workers to end", func() bool { return runtime.NumGoroutine() < before+burst/2 })
+		kit.Eventually(r, "the workers to end", func() bool { return runtime.NumGoroutine() < before+burst/2 })
 		equal(r, "sooner than the default of 10 s", time.Since(began) < 9*time.Second, true)
 	}
 }
 
 // turnedAway returns what a new connection is told, with the date masked.
-func (s *site) turnedAway() string { return maskDates(s.dial().rest()) }
+func (s *site) turnedAway() string { return maskDates(s.dial().Rest()) }
 
 // admitsAgain waits until a new connection is served.
 func (s *site) admitsAgain() {
-	s.rig.eventually("a free place", func() bool { return s.dial().ask(get("/")).StatusCode == fasthttp.StatusOK })
+	kit.Eventually(s.rig, "a free place", func() bool { return s.dial().Ask(kit.Get("/")).StatusCode == fasthttp.StatusOK })
 }
 
 const cannedFields = "\r\nConnection: close\r\nServer: fasthttp\r\nDate: *\r\nContent-Type: text/plain\r\n"
@@ -160,13 +152,13 @@ func TestConcurrencyTurnsAwayTheConnectionsOverIt(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello, Concurrency: 2})
 		first := s.dial()
-		first.ask(get("/"))
-		s.dial().ask(get("/"))
+		first.Ask(kit.Get("/"))
+		s.dial().Ask(kit.Get("/"))
 		equal(r, "the third", s.turnedAway(), "HTTP/1.1 503 Service Unavailable"+cannedFields+
 			"Content-Length: 73\r\n\r\nThe connection cannot be served because Server.Concurrency limit exceeded")
 		equal(r, "rejected", s.GetRejectedConnectionsCount(), 1)
 		equal(r, "concurrency", s.GetCurrentConcurrency(), 2)
-		r.must(first.Close())
+		kit.Check(r, first.Close())
 		s.admitsAgain()
 	})
 }
@@ -174,7 +166,7 @@ func TestConcurrencyTurnsAwayTheConnectionsOverIt(t *testing.T) {
 func TestConcurrencyLeavesOutHijackedConnections(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Concurrency: 1, Handler: hijackToEcho})
-		equal(r, "echo", s.dial().upgrade().send("a\n").line(), "a\n")
+		equal(r, "echo", upgrade(s.dial()).Send("a\n").Line(), "a\n")
 		s.admitsAgain()
 	})
 }
@@ -182,7 +174,7 @@ func TestConcurrencyLeavesOutHijackedConnections(t *testing.T) {
 func TestAcceptingPausesAfterAConnectionIsTurnedAway(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello, Concurrency: 1, SleepWhenConcurrencyLimitsExceeded: 3 * brief})
-		s.dial().ask(get("/"))
+		s.dial().Ask(kit.Get("/"))
 		began := time.Now()
 		s.turnedAway()
 		s.turnedAway()
@@ -193,29 +185,29 @@ func TestAcceptingPausesAfterAConnectionIsTurnedAway(t *testing.T) {
 func TestMaxConnsPerIPTurnsAwayTheConnectionsOverIt(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hijackToEcho, MaxConnsPerIP: 2})
-		hijacked := s.dial().upgrade()
-		s.dial().ask(get("/"))
+		hijacked := upgrade(s.dial())
+		s.dial().Ask(kit.Get("/"))
 		equal(r, "the third", s.turnedAway(), "HTTP/1.1 429 Too Many Requests"+cannedFields+
 			"Content-Length: 60\r\n\r\nThe number of connections from your ip exceeds MaxConnsPerIP")
-		r.must(hijacked.Close())
+		kit.Check(r, hijacked.Close())
 		s.admitsAgain()
 	})
 }
 
 func TestMaxRequestsPerConnClosesOnTheLastReply(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
-		c := r.serve(&fasthttp.Server{Handler: hello, MaxRequestsPerConn: 2}).dial().send(strings.Repeat(get("/"), 3))
-		equal(r, "the first closes", c.reply().Close, false)
-		equal(r, "the second closes", c.reply().Close, true)
-		equal(r, "after it", c.rest(), "")
+		c := r.serve(&fasthttp.Server{Handler: hello, MaxRequestsPerConn: 2}).dial().Send(strings.Repeat(kit.Get("/"), 3))
+		equal(r, "the first closes", c.Reply().Close, false)
+		equal(r, "the second closes", c.Reply().Close, true)
+		equal(r, "after it", c.Rest(), "")
 	})
 }
 
 func TestDisableKeepaliveClosesOnTheFirstReply(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		c := r.serve(&fasthttp.Server{Handler: hello, DisableKeepalive: true}).dial()
-		equal(r, "closes", c.ask(get("/")+get("/")).Close, true)
-		equal(r, "after it", c.rest(), "")
+		equal(r, "closes", c.Ask(kit.Get("/")+kit.Get("/")).Close, true)
+		equal(r, "after it", c.Rest(), "")
 	})
 }
 
@@ -223,8 +215,8 @@ func TestMaxRequestBodySizeIsExact(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		for field, limit := range map[int]int{5: 5, -1: fasthttp.DefaultMaxRequestBodySize} {
 			c := r.serve(&fasthttp.Server{Handler: hello, MaxRequestBodySize: field}).dial()
-			equal(r, "at the limit", c.ask(post("/", strings.Repeat("x", limit))).StatusCode, 200)
-			equal(r, "over it", c.ask(head("POST", "/", length(limit+1))).StatusCode, either(r, 400, 413))
+			equal(r, "at the limit", c.Ask(kit.Post("/", strings.Repeat("x", limit))).StatusCode, 200)
+			equal(r, "over it", c.Ask(kit.Head("POST", "/", kit.Length(limit+1))).StatusCode, either(r, 400, 413))
 		}
 	})
 }
@@ -232,8 +224,8 @@ func TestMaxRequestBodySizeIsExact(t *testing.T) {
 func TestReadBufferSizeMakesRoomForALargeHead(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		c := r.serve(&fasthttp.Server{Handler: hello, ReadBufferSize: 100_000}).dial()
-		equal(r, "under it", c.ask(get("/", "Large: "+text(99_000))).StatusCode, 200)
-		equal(r, "over it", c.ask(get("/", "Large: "+text(100_000))).StatusCode, 431)
+		equal(r, "under it", c.Ask(kit.Get("/", "Large: "+text(99_000))).StatusCode, 200)
+		equal(r, "over it", c.Ask(kit.Get("/", "Large: "+text(100_000))).StatusCode, 431)
 	})
 }
 
@@ -241,7 +233,7 @@ func TestGetOnlyRefusesOtherMethods(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: func(*fasthttp.RequestCtx) {}, GetOnly: true})
 		for method, want := range map[string]int{"GET": 200, "HEAD": 200, "POST": 400, "OPTIONS": 400} {
-			equal(r, method, s.dial().ask(head(method, "/", length(0), closing)).StatusCode, want)
+			equal(r, method, s.dial().Ask(kit.Head(method, "/", kit.Length(0), kit.Closing)).StatusCode, want)
 		}
 	})
 }
@@ -254,8 +246,8 @@ func hijackToEcho(ctx *fasthttp.RequestCtx) {
 	}
 }
 
-func (c *client) upgrade() *client {
-	c.rig.Helper()
-	equal(c.rig, "upgrade", c.ask(get("/echo")).StatusCode, fasthttp.StatusSwitchingProtocols)
+func upgrade(c *kit.Client) *kit.Client {
+	c.T.Helper()
+	equal(c.T, "upgrade", c.Ask(kit.Get("/echo")).StatusCode, fasthttp.StatusSwitchingProtocols)
 	return c
 }

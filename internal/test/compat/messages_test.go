@@ -13,6 +13,8 @@ import (
 
 	"github.com/valyala/fasthttp"
 	"github.com/valyala/fasthttp/fasthttputil"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func TestHeaderSwitchesShapeEveryReply(t *testing.T) {
@@ -35,7 +37,7 @@ func TestHeaderSwitchesShapeEveryReply(t *testing.T) {
 				}
 				hello(ctx)
 			}
-			got := r.serve(s).transcript(conversation{requests: []string{get("/", "x-cASE: 1"), get("/", "x-cASE: 1")}})
+			got := r.serve(s).transcript(conversation{requests: []string{kit.Get("/", "x-cASE: 1"), kit.Get("/", "x-cASE: 1")}})
 			if want := strings.Repeat("HTTP/1.1 200 OK\r\n"+fields+"\r\nhello", 2); !strings.HasPrefix(got, want) {
 				r.Errorf("got %q, want it to begin %q", got, want)
 			}
@@ -52,8 +54,8 @@ func TestWriteBufferSizeSetsHowStreamsAreWritten(t *testing.T) {
 			ln := &countingListener{InmemoryListener: fasthttputil.NewInmemoryListener()}
 			go func() { _ = srv.Serve(ln) }()
 			s := &site{rig: r, connect: ln.Dial}
-			equal(r, "body", s.dial().ask(get("/")).body, text(1200))
-			r.must(ln.Close())
+			equal(r, "body", s.dial().Ask(kit.Get("/")).Text, text(1200))
+			kit.Check(r, ln.Close())
 			return ln.writes.Load()
 		}
 		if small, large := writes(512), writes(8192); small <= large {
@@ -91,7 +93,7 @@ func TestReduceMemoryUsageKeepsNoBodyBetweenRequests(t *testing.T) {
 			}}).dial()
 			kept := false
 			for range 20 { // a request may be the first of its context
-				kept = kept || c.ask(get("/")).body == "true"
+				kept = kept || c.Ask(kit.Get("/")).Text == "true"
 			}
 			equal(r, "the last reply's buffer is kept", kept, !reduce)
 		}
@@ -105,9 +107,9 @@ func TestStreamRequestBodyCallsTheHandlerBeforeTheBodyEnds(t *testing.T) {
 			close(called)
 			_, _ = io.Copy(ctx, ctx.RequestBodyStream())
 		}}).dial()
-		c.send(head("POST", "/", length(len(body))) + body[:8<<10])
-		await(r, called)
-		equal(r, "whole, though over the limit", c.ask(body[8<<10:]).body == body, true)
+		c.Send(kit.Head("POST", "/", kit.Length(len(body))) + body[:8<<10])
+		kit.Receive(r, called)
+		equal(r, "whole, though over the limit", c.Ask(body[8<<10:]).Text == body, true)
 	})
 }
 
@@ -117,12 +119,12 @@ func TestAReplyStreamCanReadTheRequestStream(t *testing.T) {
 			ctx.SetBodyStream(ctx.RequestBodyStream(), -1)
 		}}).dial()
 		for range 2 {
-			c.send(head("POST", "/", chunked) + "5\r\nping\n\r\n")
+			c.Send(kit.Head("POST", "/", kit.Chunked) + "5\r\nping\n\r\n")
 			for line := ""; line != "ping\n"; {
-				line = c.line()
+				line = c.Line()
 			}
-			c.send("0\r\n\r\n")
-			equal(r, "the end", c.line()+c.line()+c.line(), "\r\n0\r\n\r\n")
+			c.Send("0\r\n\r\n")
+			equal(r, "the end", c.Line()+c.Line()+c.Line(), "\r\n0\r\n\r\n")
 		}
 	})
 }
@@ -134,10 +136,10 @@ func TestCompressHandlerCompressesAStream(t *testing.T) {
 			ctx.SetBodyStreamWriter(func(w *bufio.Writer) { _, _ = w.WriteString(want) })
 		})).dial()
 		for range 2 {
-			plain, err := gzip.NewReader(strings.NewReader(c.ask(get("/", "Accept-Encoding: gzip")).body))
-			r.must(err)
+			plain, err := gzip.NewReader(strings.NewReader(c.Ask(kit.Get("/", "Accept-Encoding: gzip")).Text))
+			kit.Check(r, err)
 			got, err := io.ReadAll(plain)
-			r.must(err)
+			kit.Check(r, err)
 			equal(r, "body", digest(got), digest([]byte(want)))
 		}
 	})
@@ -148,7 +150,7 @@ func TestDisablePreParseMultipartFormKeepsTheBytes(t *testing.T) {
 		body := "preamble\r\n" + form("file")
 		for _, disable := range []bool{false, true} {
 			c := r.serve(&fasthttp.Server{Handler: echo, DisablePreParseMultipartForm: disable}).dial()
-			equal(r, "the body is as sent", c.ask(post("/", body, formType)).body == body, disable)
+			equal(r, "the body is as sent", c.Ask(kit.Post("/", body, formType)).Text == body, disable)
 		}
 	})
 }
@@ -164,7 +166,7 @@ func TestALargeFormGoesToFilesThatEndWithTheRequest(t *testing.T) {
 		return len(entries)
 	}
 	content := strings.Repeat(text(1<<10), 17<<10)
-	request, want := post("/", form(content), formType), "1 on disk, "+digest([]byte(content))
+	request, want := kit.Post("/", form(content), formType), "1 on disk, "+digest([]byte(content))
 	handler := func(ctx *fasthttp.RequestCtx) {
 		if file, err := ctx.FormFile("f"); err == nil {
 			fmt.Fprint(ctx, files(), " on disk, ", digestFile(file))
@@ -174,14 +176,14 @@ func TestALargeFormGoesToFilesThatEndWithTheRequest(t *testing.T) {
 		// With streaming and over the limit, it is the handler's call that parses it.
 		for _, s := range []*fasthttp.Server{{Handler: handler, MaxRequestBodySize: 32 << 20}, {Handler: handler, StreamRequestBody: true}} {
 			c := r.serve(s).dial()
-			equal(r, "the file", c.ask(request).body, want)
-			c.ask(get("/"))
+			equal(r, "the file", c.Ask(request).Text, want)
+			c.Ask(kit.Get("/"))
 			equal(r, "files left", files(), 0)
 
-			c.send(request[:len(request)-100])
-			r.eventually("a file", func() bool { return files() == 1 })
-			r.must(c.Close())
-			r.eventually("the file of an upload cut short to go", func() bool { return files() == 0 })
+			c.Send(request[:len(request)-100])
+			kit.Eventually(r, "a file", func() bool { return files() == 1 })
+			kit.Check(r, c.Close())
+			kit.Eventually(r, "the file of an upload cut short to go", func() bool { return files() == 0 })
 		}
 	}
 }

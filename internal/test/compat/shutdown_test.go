@@ -9,20 +9,22 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // beginShutdown returns once the server has stopped accepting.
 func (s *site) beginShutdown() <-chan error {
 	result := make(chan error, 1)
 	go func() { result <- s.shutDown() }()
-	await(s.rig, s.stopped)
+	kit.Receive(s.rig, s.stopped)
 	time.Sleep(2 * brief) // for the engine's drain to begin, which follows at once
 	return result
 }
 
 // replyDuringShutdown returns the reply of a handler that a shutdown overtakes. Its
 // body is the context's error.
-func replyDuringShutdown(r rig, base *fasthttp.Server) reply {
+func replyDuringShutdown(r rig, base *fasthttp.Server) kit.Reply {
 	entered, resume := make(chan struct{}), make(chan struct{})
 	base.Handler = func(ctx *fasthttp.RequestCtx) {
 		close(entered)
@@ -30,13 +32,13 @@ func replyDuringShutdown(r rig, base *fasthttp.Server) reply {
 		fmt.Fprint(ctx, ctx.Err())
 	}
 	s := r.serve(base)
-	c := s.dial().send(get("/"))
-	await(r, entered)
+	c := s.dial().Send(kit.Get("/"))
+	kit.Receive(r, entered)
 	result := s.beginShutdown()
 	close(resume)
-	got := c.reply()
-	r.must(c.Close())
-	r.must(await(r, result))
+	got := c.Reply()
+	kit.Check(r, c.Close())
+	kit.Check(r, kit.Receive(r, result))
 	return got
 }
 
@@ -49,7 +51,7 @@ func TestCloseOnShutdownMarksTheRepliesOfADrain(t *testing.T) {
 func TestDifferenceADrainLetsHandlersFinishAndAlwaysSaysClose(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		got := replyDuringShutdown(r, new(fasthttp.Server))
-		equal(r, "the context's error", got.body, either(r, "context canceled", "<nil>"))
+		equal(r, "the context's error", got.Text, either(r, "context canceled", "<nil>"))
 		equal(r, "closes", got.Close, r.onEngine)
 	})
 }
@@ -58,26 +60,26 @@ func TestDifferenceADrainGivesIdleConnectionsAGrace(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(hello)
 		c := s.dial()
-		c.ask(get("/"))
+		c.Ask(kit.Get("/"))
 		began, result := time.Now(), s.beginShutdown()
-		equal(r, "last words", c.rest(), "")
+		equal(r, "last words", c.Rest(), "")
 		r.tookAtLeast(either(r, 0, 900*time.Millisecond), began)
-		r.must(c.Close())
-		r.must(await(r, result))
+		kit.Check(r, c.Close())
+		kit.Check(r, kit.Receive(r, result))
 	})
 }
 
 func TestDifferenceShutdownWaitsForHijackersAndClosesThemAtItsDeadline(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(hijackToEcho)
-		c := s.dial().upgrade()
-		ctx, cancel := context.WithTimeout(r.Context(), either(r, patience, 3*brief))
+		c := upgrade(s.dial())
+		ctx, cancel := context.WithTimeout(r.Context(), either(r, kit.Patience, 3*brief))
 		defer cancel()
 		equal(r, "the deadline passed", errors.Is(s.ShutdownWithContext(ctx), context.DeadlineExceeded), r.onEngine)
 		if r.onEngine {
-			equal(r, "the rest", c.rest(), "")
+			equal(r, "the rest", c.Rest(), "")
 		} else {
-			equal(r, "echo", c.send("a\n").line(), "a\n")
+			equal(r, "echo", c.Send("a\n").Line(), "a\n")
 		}
 	})
 }
@@ -85,17 +87,17 @@ func TestDifferenceShutdownWaitsForHijackersAndClosesThemAtItsDeadline(t *testin
 func TestDifferenceAServerNeverServesAfterShutdown(t *testing.T) {
 	onBoth(t, []transport{tcp}, func(r rig) {
 		s := r.handle(hello)
-		s.dial().send(get("/", closing)).rest()
-		r.must(s.shutDown())
+		s.dial().Send(kit.Get("/", kit.Closing)).Rest()
+		kit.Check(r, s.shutDown())
 		again := s.listen(nil)
 		defer again.Close()
 		if r.onEngine {
-			r.must(s.Serve(again))
+			kit.Check(r, s.Serve(again))
 			_, err := again.Accept()
 			equal(r, "the listener is closed", errors.Is(err, net.ErrClosed), true)
 		} else {
 			go func() { _ = s.Serve(again) }()
-			equal(r, "body", s.dial().ask(get("/")).body, "hello")
+			equal(r, "body", s.dial().Ask(kit.Get("/")).Text, "hello")
 		}
 	})
 }
@@ -109,13 +111,13 @@ func TestTheFasthttpServersOwnShutdownDrainsWithinItsDeadline(t *testing.T) {
 			hello(ctx)
 		}}
 		s := r.serve(base)
-		c := s.dial().send(get("/"))
-		await(r, entered)
+		c := s.dial().Send(kit.Get("/"))
+		kit.Receive(r, entered)
 		ctx, cancel := context.WithTimeout(r.Context(), brief)
 		defer cancel()
 		equal(r, "error", base.ShutdownWithContext(ctx), context.DeadlineExceeded)
-		await(r, s.stopped)
+		kit.Receive(r, s.stopped)
 		close(resume)
-		equal(r, "the request in flight", c.reply().body, "hello")
+		equal(r, "the request in flight", c.Reply().Text, "hello")
 	})
 }

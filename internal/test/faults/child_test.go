@@ -5,7 +5,6 @@ package faults
 import (
 	"bufio"
 	"encoding/json"
-	"log/slog"
 	"os"
 	"os/exec"
 	"regexp"
@@ -18,6 +17,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // childVariable holds the childSpec of a test binary that is to be a server.
@@ -25,7 +25,7 @@ const childVariable = "FAULTS_CHILD"
 
 // A childSpec describes a server with a process to itself, and that process's limits.
 type childSpec struct {
-	Transport   transport
+	Transport   kit.Transport
 	Descriptors uint64 // RLIMIT_NOFILE, if not 0
 	Memory      uint64 // RLIMIT_DATA beyond what it starts with, if not 0
 	Budget      int64
@@ -45,11 +45,11 @@ type childReport struct {
 func serveAsChild(encoded string) {
 	var spec childSpec
 	orExit(json.Unmarshal([]byte(encoded), &spec))
-	app, log := newRoutes(), new(logs)
+	app, log := newRoutes(), new(kit.Log)
 	s, err := engine.New(&fasthttp.Server{Handler: app.handle},
-		engine.WithMaxBufferedBytes(spec.Budget), engine.WithLogger(slog.New(slog.NewTextHandler(log, nil))))
+		engine.WithMaxBufferedBytes(spec.Budget), engine.WithLogger(log.Logger()))
 	orExit(err)
-	ln, err := listen()
+	ln, err := kit.Listen()
 	orExit(err)
 	if spec.Memory > 0 {
 		orExit(setLimit(syscall.RLIMIT_DATA, dataSize()+spec.Memory))
@@ -57,7 +57,7 @@ func serveAsChild(encoded string) {
 	if spec.Descriptors > 0 {
 		orExit(setLimit(syscall.RLIMIT_NOFILE, spec.Descriptors))
 	}
-	go func() { orExit(spec.Transport.serve(s, ln)) }()
+	go func() { orExit(spec.Transport.Serve(s, ln)) }()
 
 	for lines := bufio.NewScanner(os.Stdin); lines.Scan(); {
 		if lines.Text() == "release" {
@@ -68,7 +68,7 @@ func serveAsChild(encoded string) {
 		orExit(syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
 		runtime.ReadMemStats(&memory)
 		orExit(json.NewEncoder(os.Stdout).Encode(childReport{
-			Addr: ln.Addr().String(), Metrics: readMetrics(s), Logs: log.all(),
+			Addr: ln.Addr().String(), Metrics: kit.ReadMetrics(s), Logs: log.Records(),
 			CPU: time.Duration(usage.Utime.Nano() + usage.Stime.Nano()), PeakHeap: memory.HeapSys,
 		}))
 	}
@@ -97,25 +97,25 @@ func dataSize() uint64 {
 
 // A child is a server in another process, which must shut down cleanly in the end.
 type child struct {
-	endpoint
+	kit.Endpoint
 	ask func(line string) childReport
 }
 
 func startChild(t *testing.T, spec childSpec) *child {
 	t.Helper()
 	encoded, err := json.Marshal(spec)
-	check(t, err)
+	kit.Check(t, err)
 	self, err := os.Executable()
-	check(t, err)
-	cmd, stderr := exec.Command(self), new(logs)
+	kit.Check(t, err)
+	cmd, stderr := exec.Command(self), new(kit.Log)
 	// Each loop takes descriptors, so their number must not depend on the machine.
 	cmd.Env = append(os.Environ(), childVariable+"="+string(encoded), "GOMAXPROCS=2", "GORACE=atexit_sleep_ms=0")
 	cmd.Stderr = stderr
 	in, err := cmd.StdinPipe()
-	check(t, err)
+	kit.Check(t, err)
 	out, err := cmd.StdoutPipe()
-	check(t, err)
-	check(t, cmd.Start())
+	kit.Check(t, err)
+	kit.Check(t, cmd.Start())
 	t.Cleanup(func() {
 		in.Close()
 		if err := cmd.Wait(); err != nil {
@@ -127,13 +127,13 @@ func startChild(t *testing.T, spec childSpec) *child {
 	c := &child{ask: func(line string) (r childReport) {
 		t.Helper()
 		_, err := in.Write([]byte(line + "\n"))
-		check(t, err)
-		check(t, reports.Decode(&r))
+		kit.Check(t, err)
+		kit.Check(t, reports.Decode(&r))
 		return r
 	}}
-	c.endpoint = endpoint{t, spec.Transport, c.report().Addr}
+	c.Endpoint = kit.Endpoint{T: t, Transport: spec.Transport, Addr: c.report().Addr}
 	return c
 }
 
 func (c *child) report() childReport      { return c.ask("") }
-func (c *child) metric(series string) int { return c.report().Metrics[series] }
+func (c *child) Metric(series string) int { return c.report().Metrics[series] }

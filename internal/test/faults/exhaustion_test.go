@@ -10,32 +10,34 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 const fewDescriptors = 48
 
 func TestOutOfDescriptorsEvictsIdleConnections(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := startChild(t, childSpec{Transport: tr, Descriptors: fewDescriptors})
 		const clients = 2 * fewDescriptors
 		for range clients {
-			s.dial().send(get("/say?in")).wantBody("in")
+			s.Dial().Send(kit.Get("/say?in")).WantBody("in")
 		}
 		m := s.report().Metrics
-		if m[closedFor("evicted")] == 0 || m[openConns] == 0 {
-			t.Errorf("evicted %d and kept %d, want some of each", m[closedFor("evicted")], m[openConns])
+		if m[kit.ClosedFor("evicted")] == 0 || m[kit.OpenConns] == 0 {
+			t.Errorf("evicted %d and kept %d, want some of each", m[kit.ClosedFor("evicted")], m[kit.OpenConns])
 		}
 	})
 }
 
 func TestOutOfDescriptorsPausesQuietlyAndRecovers(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := startChild(t, childSpec{Transport: tr, Descriptors: fewDescriptors})
-		var clients []*client
+		var clients []*kit.Client
 		for i := range 2 * fewDescriptors {
-			clients = append(clients, s.dial().send(get(fmt.Sprint("/hold?", i))))
+			clients = append(clients, s.Dial().Send(kit.Get(fmt.Sprint("/hold?", i))))
 		}
-		await(t, "accepting pauses", func() bool { return s.metric(pauses) > 0 })
+		kit.Eventually(t, "accepting pauses", func() bool { return s.Metric(kit.Pauses) > 0 })
 
 		// A busy machine only lowers the share of a processor that the server gets.
 		began, before := time.Now(), s.report()
@@ -50,10 +52,10 @@ func TestOutOfDescriptorsPausesQuietlyAndRecovers(t *testing.T) {
 
 		s.ask("release")
 		for i, c := range clients {
-			c.wantBody(fmt.Sprint(i)).reset()
+			c.WantBody(fmt.Sprint(i)).Reset()
 		}
-		await(t, "every connection has closed", func() bool { return s.metric(openConns) == 0 })
-		s.probe()
+		kit.Eventually(t, "every connection has closed", func() bool { return s.Metric(kit.OpenConns) == 0 })
+		probe(s.Endpoint)
 	})
 }
 
@@ -62,9 +64,9 @@ func TestOutOfDescriptorsPausesQuietlyAndRecovers(t *testing.T) {
 const memoryCap = 1 << 30
 
 func (c *child) wantSmallHeap() {
-	c.t.Helper()
+	c.T.Helper()
 	if peak := c.report().PeakHeap; peak > 80*mib {
-		c.t.Errorf("the heap grew to %d MiB", peak/mib)
+		c.T.Errorf("the heap grew to %d MiB", peak/mib)
 	}
 }
 
@@ -77,53 +79,53 @@ func TestEndlessInputIsRefusedUnderAMemoryCap(t *testing.T) {
 		{"request line", "GET /", block, 414},
 		{"field", "GET / HTTP/1.1\r\nCookie: ", block, 431},
 		{"number of fields", "GET / HTTP/1.1\r\n", strings.Repeat("a: b\r\n", 5000), 431},
-		{"declared body", declare("/echo", 1<<30+1<<29), block, 413},
-		{"chunk", request("POST", "/echo", chunked) + "ffffffffff\r\n", block, 413},
-		{"number of chunks", request("POST", "/echo", chunked), chunks(block, kib), 413},
-		{"chunk extension", request("POST", "/echo", chunked) + "1;", block, 400},
-		{"trailer", request("POST", "/echo", chunked) + "0\r\nSum: ", block, 431},
+		{"declared body", kit.Declare("/echo", 1<<30+1<<29), block, 413},
+		{"chunk", kit.DeclareChunks("/echo") + "ffffffffff\r\n", block, 413},
+		{"number of chunks", kit.DeclareChunks("/echo"), chunks(block, kib), 413},
+		{"chunk extension", kit.DeclareChunks("/echo") + "1;", block, 400},
+		{"trailer", kit.DeclareChunks("/echo") + "0\r\nSum: ", block, 431},
 	}
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := startChild(t, childSpec{Transport: tr, Memory: memoryCap})
 		for _, endless := range cases {
-			c := s.dial().send(endless.start)
-			c.keepSending(endless.repeated, 0)
-			if r, err := c.read(); err != nil || r.StatusCode != endless.status || !r.Close || r.body == "" {
+			c := s.Dial().Send(endless.start)
+			c.KeepSending(endless.repeated, 0)
+			if r, err := c.TryReply(); err != nil || r.StatusCode != endless.status || !r.Close || r.Text == "" {
 				t.Errorf("an endless %s: got %+v and %v, want %d with a reason and a close", endless.name, r.Response, err, endless.status)
 			}
-			c.reset()
+			c.Reset()
 		}
-		s.probe()
+		probe(s.Endpoint)
 		s.wantSmallHeap()
 	})
 }
 
 func TestUploadsWithinTheirLimitCannotExhaustMemoryTogether(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		const uploads, size, budget = 128, mib, 4 * mib
 		s := startChild(t, childSpec{Transport: tr, Memory: memoryCap, Budget: budget})
-		allButOne := []byte(declare("/count", size) + filler(size-1))
-		var clients []*client
+		allButOne := []byte(kit.Declare("/count", size) + filler(size-1))
+		var clients []*kit.Client
 		var sending sync.WaitGroup
 		for range uploads {
-			c := s.dial()
+			c := s.Dial()
 			clients = append(clients, c)
 			sending.Go(func() { _, _ = c.Write(allButOne) })
 		}
 		sending.Wait()
-		await(t, "the uploads that do not fit are refused", func() bool { return s.metric(refusedFor("memory")) >= uploads-budget/size-1 })
-		s.probe()
+		kit.Eventually(t, "the uploads that do not fit are refused", func() bool { return s.Metric(kit.RefusedFor("memory")) >= uploads-budget/size-1 })
+		probe(s.Endpoint)
 
 		for _, c := range clients {
 			_, _ = io.WriteString(c, "!")
-			r, err := c.read()
-			check(t, err)
-			if r.body != fmt.Sprint(size) && r.StatusCode != http.StatusServiceUnavailable {
-				t.Errorf("got %s %q, want the whole upload counted or refused", r.Status, r.body)
+			r, err := c.TryReply()
+			kit.Check(t, err)
+			if r.Text != fmt.Sprint(size) && r.StatusCode != http.StatusServiceUnavailable {
+				t.Errorf("got %s %q, want the whole upload counted or refused", r.Status, r.Text)
 			}
 		}
-		await(t, "the budget is free", func() bool { return s.metric(bufferedBytes) == 0 })
-		s.dial().send(string(allButOne) + "!").wantBody(fmt.Sprint(size))
+		kit.Eventually(t, "the budget is free", func() bool { return s.Metric(kit.Buffered) == 0 })
+		s.Dial().Send(string(allButOne) + "!").WantBody(fmt.Sprint(size))
 		s.wantSmallHeap()
 	})
 }

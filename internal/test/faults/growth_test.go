@@ -17,6 +17,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
@@ -27,11 +28,11 @@ var shapes = []struct {
 	usual, piece int
 	request      func(size int) string
 }{
-	{"long field", 64 * kib, kib, func(n int) string { return get("/", "Cookie: "+filler(n)) }},
-	{"many fields", 16 * kib, kib, func(n int) string { return get("/", strings.Repeat("A: bcd\r\n", n/8)+"Z: z") }},
-	{"body", 400 * kib, 8 * kib, func(n int) string { return post("/", filler(n)) }},
+	{"long field", 64 * kib, kib, func(n int) string { return kit.Get("/", "Cookie: "+filler(n)) }},
+	{"many fields", 16 * kib, kib, func(n int) string { return kit.Get("/", strings.Repeat("A: bcd\r\n", n/8)+"Z: z") }},
+	{"body", 400 * kib, 8 * kib, func(n int) string { return kit.Post("/", filler(n)) }},
 	{"tiny chunks", 16 * kib, 2 * kib, func(n int) string { return postChunks("/", filler(n), 1) }},
-	{"trailer", 64 * kib, kib, func(n int) string { return request("POST", "/", chunked) + "0\r\nSum: " + filler(n) + "\r\n\r\n" }},
+	{"trailer", 64 * kib, kib, func(n int) string { return kit.DeclareChunks("/") + "0\r\nSum: " + filler(n) + "\r\n\r\n" }},
 }
 
 // allocated returns the bytes that the process allocates while f runs.
@@ -44,18 +45,18 @@ func allocated(f func()) int {
 }
 
 func TestAllocationGrowsInLineWithTheInput(t *testing.T) {
-	s := start(t, epoll, &fasthttp.Server{}, engine.WithMaxHeadSize(mib))
+	s := start(t, kit.Polled, &fasthttp.Server{}, engine.WithMaxHeadSize(mib))
 	for _, shape := range shapes {
 		cost := func(size int) int {
-			text, c := []byte(shape.request(size)), s.dial()
+			text, c := []byte(shape.request(size)), s.Dial()
 			liveHeap() // starts from empty pools
 			return allocated(func() {
 				for piece := range slices.Chunk(text, shape.piece) {
 					_, err := c.Write(piece)
-					check(t, err)
+					kit.Check(t, err)
 					time.Sleep(10 * time.Microsecond)
 				}
-				c.wantBody("")
+				c.WantBody("")
 			})
 		}
 		// The race detector makes pools drop buffers, a few for each piece. How many
@@ -87,11 +88,11 @@ func (l *pipeListener) Accept() (net.Conn, error) {
 func BenchmarkTrickledRequest(b *testing.B) {
 	s, err := engine.New(&fasthttp.Server{Handler: func(*fasthttp.RequestCtx) {}},
 		engine.WithMaxHeadSize(mib), engine.WithLifecycle(lifecycle.Policy{}))
-	check(b, err)
-	ln, err := listen()
-	check(b, err)
+	kit.Check(b, err)
+	ln, err := kit.Listen()
+	kit.Check(b, err)
 	ours, theirs := net.Pipe()
-	served := async(func() error { return s.Serve(&pipeListener{ln, theirs}) })
+	served := kit.Async(func() error { return s.Serve(&pipeListener{ln, theirs}) })
 	replies := bufio.NewReader(ours)
 	for _, shape := range shapes {
 		for _, size := range []int{shape.usual, 10 * shape.usual} {
@@ -104,12 +105,12 @@ func BenchmarkTrickledRequest(b *testing.B) {
 							b.Fatal(err)
 						}
 					}
-					if r, err := whole(http.ReadResponse(replies, nil)); err != nil || r.StatusCode != http.StatusOK {
+					if r, err := kit.Whole(http.ReadResponse(replies, nil)); err != nil || r.StatusCode != http.StatusOK {
 						b.Fatalf("got %+v and %v", r.Response, err)
 					}
 				}
 			})
 		}
 	}
-	check(b, errors.Join(ours.Close(), s.Shutdown(), <-served))
+	kit.Check(b, errors.Join(ours.Close(), s.Shutdown(), <-served))
 }

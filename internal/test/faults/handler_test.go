@@ -16,63 +16,64 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func TestHandlersThatNeverReturnDelayNoOneElse(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		const stuck = 32
 		s := start(t, tr, &fasthttp.Server{}, engine.WithShutdownTimeout(50*time.Millisecond))
-		var clients []*client
+		var clients []*kit.Client
 		for range stuck {
-			clients = append(clients, s.dial().send(get("/say?before")+get("/hold")))
+			clients = append(clients, s.Dial().Send(kit.Get("/say?before")+kit.Get("/hold")))
 		}
 		for _, c := range clients {
-			c.wantBody("before")
+			c.WantBody("before")
 		}
-		s.awaitMetric(running, stuck)
-		s.probe()
+		s.AwaitMetric(kit.Running, stuck)
+		probe(s.Endpoint)
 
-		err := next(t, "Shutdown to give up", async(s.Shutdown))
+		err := kit.Receive(t, kit.Async(s.Shutdown))
 		if !errors.Is(err, context.DeadlineExceeded) || !strings.Contains(err.Error(), fmt.Sprint(stuck, " handlers")) {
 			t.Errorf("got %v, want the deadline and the number of handlers", err)
 		}
 		for _, c := range clients {
-			c.wantCut()
+			c.Rest()
 		}
-		s.awaitMetric(openConns, 0)
+		s.AwaitMetric(kit.OpenConns, 0)
 	})
 }
 
 func TestHandlerThatUnwindsGives500AfterEarlierReplies(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		const rounds = 10 // more than there are loops, each of which loses a runner
 		for range rounds {
 			for _, path := range []string{"/goexit", "/panic"} {
-				c := s.dial().send(get("/say?a") + post(path, filler(40*kib)) + get("/say?never"))
-				c.wantBody("a").wantLast(http.StatusInternalServerError)
+				c := s.Dial().Send(kit.Get("/say?a") + kit.Post(path, filler(40*kib)) + kit.Get("/say?never"))
+				c.WantBody("a").WantLast(http.StatusInternalServerError)
 			}
 		}
-		s.awaitMetric(panics, 2*rounds)
-		s.probe()
+		s.AwaitMetric(kit.Panics, 2*rounds)
+		probe(s.Endpoint)
 	})
 }
 
 func TestSlowHandlerMayPanicWhileEarlierRepliesAreSent(t *testing.T) {
 	t.Parallel()
 	app := newRoutes()
-	s := start(t, epoll, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
+	s := start(t, kit.Polled, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 		if string(ctx.Path()) == "/panic" {
 			time.Sleep(300 * time.Millisecond) // a wait on the client would order the two
 		}
 		app.handle(ctx)
 	}})
-	s.dial().send(get("/say?a") + get("/panic")).wantBody("a").wantLast(http.StatusInternalServerError)
+	s.Dial().Send(kit.Get("/say?a") + kit.Get("/panic")).WantBody("a").WantLast(http.StatusInternalServerError)
 }
 
 // The descriptor's number is soon another client's, who must see none of this.
 func TestConnectionKeptAfterItClosedReachesNoOne(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		kept, app := make(chan net.Conn, 2), newRoutes()
 		s := start(t, tr, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 			switch string(ctx.Path()) {
@@ -83,16 +84,16 @@ func TestConnectionKeptAfterItClosedReachesNoOne(t *testing.T) {
 			}
 			app.handle(ctx)
 		}})
-		s.dial().send(get("/keep?a")).wantBody("a").reset()
-		s.dial().send(get("/keep/hijacked?b")).wantBody("b").reset()
+		s.Dial().Send(kit.Get("/keep?a")).WantBody("a").Reset()
+		s.Dial().Send(kit.Get("/keep/hijacked?b")).WantBody("b").Reset()
 		s.awaitEmpty()
 
-		var heirs []*client
+		var heirs []*kit.Client
 		for range 8 {
-			heirs = append(heirs, s.dial().send(get("/say?one")).wantBody("one").send("GET /say?two HTTP/1.1\r\n"))
+			heirs = append(heirs, s.Dial().Send(kit.Get("/say?one")).WantBody("one").Send("GET /say?two HTTP/1.1\r\n"))
 		}
 		for range cap(kept) {
-			stale := next(t, "a kept connection", kept)
+			stale := kit.Receive(t, kept)
 			if _, err := io.WriteString(stale, "stale"); err == nil {
 				t.Errorf("%T: a write succeeded", stale)
 			}
@@ -105,36 +106,36 @@ func TestConnectionKeptAfterItClosedReachesNoOne(t *testing.T) {
 			stale.Close()
 		}
 		for _, c := range heirs {
-			c.send("Host: faults\r\n\r\n").wantBody("two")
+			c.Send("Host: example.com\r\n\r\n").WantBody("two")
 		}
 	})
 }
 
 func TestBodyStreamKeptAfterItsRequestReadsNothing(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		kept := make(chan io.Reader, 2)
 		s := start(t, tr, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			kept <- ctx.RequestBodyStream()
 		}})
-		c := s.dial().send(post("/", "first")).wantBody("").send(post("/", "second")).wantBody("")
-		if got, err := io.ReadAll(next(t, "the stream", kept)); len(got) > 0 || err == nil {
+		c := s.Dial().Send(kit.Post("/", "first")).WantBody("").Send(kit.Post("/", "second")).WantBody("")
+		if got, err := io.ReadAll(kit.Receive(t, kept)); len(got) > 0 || err == nil {
 			t.Errorf("read %q, with error %v", got, err)
 		}
-		c.send(get("/")).wantBody("")
+		c.Send(kit.Get("/")).WantBody("")
 	})
 }
 
 func TestTimedOutHandlerMayGoOnReadingItsBody(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		read := make(chan error, 1)
 		s := start(t, tr, &fasthttp.Server{StreamRequestBody: true, Handler: fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
 			_, err := io.Copy(io.Discard, ctx.RequestBodyStream())
 			read <- err
 		}, 50*time.Millisecond, "too slow")})
-		c := s.dial().send(declare("/", 1<<30) + filler(16*kib))
-		c.keepSending("more", time.Millisecond)
-		c.wantLast(http.StatusRequestTimeout)
-		if next(t, "the handler's read to end", read) == nil {
+		c := s.Dial().Send(kit.Declare("/", 1<<30) + filler(16*kib))
+		c.KeepSending("more", time.Millisecond)
+		c.WantLast(http.StatusRequestTimeout)
+		if kit.Receive(t, read) == nil {
 			t.Error("the handler took part of the body for all of it")
 		}
 	})
@@ -143,13 +144,13 @@ func TestTimedOutHandlerMayGoOnReadingItsBody(t *testing.T) {
 func TestTimedOutHandlerGetsDoneByTheEndOfShutdown(t *testing.T) {
 	t.Parallel()
 	told := make(chan struct{})
-	s := start(t, epoll, &fasthttp.Server{Handler: fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
+	s := start(t, kit.Polled, &fasthttp.Server{Handler: fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
 		<-ctx.Done()
 		close(told)
 	}, time.Millisecond, "too slow")})
-	c := s.dial().send(get("/"))
-	c.want(http.StatusRequestTimeout)
-	c.reset()
-	check(t, s.stop())
-	next(t, "Done to close", told)
+	c := s.Dial().Send(kit.Get("/"))
+	c.Want(http.StatusRequestTimeout)
+	c.Reset()
+	kit.Check(t, s.Stop())
+	kit.Receive(t, told)
 }

@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // logAllowance is the most records with one message that clients may cause in d.
@@ -17,41 +19,41 @@ func TestLogsThatClientsCauseAreFewAndShort(t *testing.T) {
 	t.Parallel()
 	const offences = 60
 	for name, offence := range map[string]struct {
-		transport transport
-		base      *fasthttp.Server
-		commit    func(s *server)
+		on     kit.Transport
+		base   *fasthttp.Server
+		commit func(s *server)
 	}{
-		"malformed requests": {epoll, &fasthttp.Server{}, func(s *server) {
-			s.dial().send("nonsense\r\n\r\n").want(400)
+		"malformed requests": {kit.Polled, &fasthttp.Server{}, func(s *server) {
+			s.Dial().Send("nonsense\r\n\r\n").Want(400)
 		}},
-		"long invalid targets": {epoll, &fasthttp.Server{}, func(s *server) {
-			s.dial().send(get("http://[" + filler(32*kib) + "/")).want(400)
+		"long invalid targets": {kit.Polled, &fasthttp.Server{}, func(s *server) {
+			s.Dial().Send(kit.Get("http://[" + filler(32*kib) + "/")).Want(400)
 		}},
-		"long invalid fields": {epoll, &fasthttp.Server{}, func(s *server) {
-			s.dial().send(get("/", "Field: \x00"+filler(32*kib))).want(400)
+		"long invalid fields": {kit.Polled, &fasthttp.Server{}, func(s *server) {
+			s.Dial().Send(kit.Get("/", "Field: \x00"+filler(32*kib))).Want(400)
 		}},
-		"panics": {epoll, &fasthttp.Server{}, func(s *server) { s.dial().send(get("/panic")).want(500) }},
-		"resets": {wrapped, &fasthttp.Server{LogAllErrors: true}, func(s *server) {
-			s.dial().send(get("/say")).wantBody("").reset()
+		"panics": {kit.Polled, &fasthttp.Server{}, func(s *server) { s.Dial().Send(kit.Get("/panic")).Want(500) }},
+		"resets": {kit.Wrapped, &fasthttp.Server{LogAllErrors: true}, func(s *server) {
+			s.Dial().Send(kit.Get("/say")).WantBody("").Reset()
 		}},
-		"failed handshakes": {epollTLS, &fasthttp.Server{LogAllErrors: true}, func(s *server) {
-			endpoint{s.t, epoll, s.addr}.dial().send("\x16\x03\x01\x00\x04\xff\x00\x00\x00").wantCut()
+		"failed handshakes": {kit.PolledTLS, &fasthttp.Server{LogAllErrors: true}, func(s *server) {
+			s.Plain().Dial().Send("\x16\x03\x01\x00\x04\xff\x00\x00\x00").Rest()
 		}},
-		"too many connections": {epoll, &fasthttp.Server{MaxConnsPerIP: 1}, func(s *server) {
-			_, _ = s.dial().send(get("/say")).read()
+		"too many connections": {kit.Polled, &fasthttp.Server{MaxConnsPerIP: 1}, func(s *server) {
+			_, _ = s.Dial().Send(kit.Get("/say")).TryReply()
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			began, s := time.Now(), start(t, offence.transport, offence.base)
+			began, s := time.Now(), start(t, offence.on, offence.base)
 			for range offences {
 				offence.commit(s)
 			}
-			await(t, "something is logged", func() bool { return len(s.logs.all()) > 0 })
-			records := s.logs.all()
+			kit.Eventually(t, "something is logged", func() bool { return len(s.Log.Records()) > 0 })
+			records := s.Log.Records()
 			if len(records) > logAllowance(time.Since(began)) {
 				t.Errorf("%d records for %d offences", len(records), offences)
 			}
-			if first := records[0]; len(first) > 8*kib || strings.Count(first, "\n") != 1 {
+			if first := records[0]; len(first) > 8*kib || strings.Contains(first, "\n") {
 				t.Errorf("a record of %d bytes is not one short line: %.300s", len(first), first)
 			}
 		})

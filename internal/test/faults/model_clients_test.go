@@ -12,6 +12,8 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // An actor is one of a model's clients. It has one conversation after another.
@@ -31,7 +33,7 @@ func (a *actor) act() {
 			at = a.endpoints[0]
 		}
 		if err := pick(a.dice, a.converse, a.converse, a.converse, a.misbehave, a.misbehave, a.multiplex)(at); err != nil {
-			a.t.Errorf("%s: %v", at.transport, err)
+			a.T.Errorf("%s: %v", at.Transport.Name, err)
 			return
 		}
 	}
@@ -45,8 +47,8 @@ func (a *actor) dawdle() {
 }
 
 // call returns nil if the drain has closed the listener.
-func (a *actor) call(at endpoint) (*client, error) {
-	c, err := at.connect()
+func (a *actor) call(at kit.Endpoint) (*kit.Client, error) {
+	c, err := at.Connect()
 	if err != nil && a.draining.Load() {
 		return nil, nil
 	}
@@ -77,9 +79,9 @@ func (a *actor) newPipeline(owed bool) (orders []*order, text string) {
 		o := a.newOrder(owed, left == 1 || !owed)
 		switch orders = append(orders, o); {
 		case o.upload == 0:
-			text += get(o.target())
+			text += kit.Get(o.target())
 		case a.oneIn(2):
-			text += post(o.target(), o.payload(o.upload))
+			text += kit.Post(o.target(), o.payload(o.upload))
 		default:
 			text += postChunks(o.target(), o.payload(o.upload), 50+a.IntN(8*kib))
 		}
@@ -88,37 +90,37 @@ func (a *actor) newPipeline(owed bool) (orders []*order, text string) {
 }
 
 // sendInPieces sends in the background, for replies may have to be read meanwhile.
-func (a *actor) sendInPieces(c *client, text string) <-chan struct{} {
+func (a *actor) sendInPieces(c *kit.Client, text string) <-chan struct{} {
 	var pieces []string
 	for range pick(a.dice, 0, 0, 1, 3) {
 		cut := a.IntN(len(text) + 1)
 		pieces, text = append(pieces, text[:cut]), text[cut:]
 	}
-	return background(func() { // a failure shows in the reads
+	return kit.Background(func() { // a failure shows in the reads
 		for _, piece := range pieces {
-			if c.write(piece) != nil {
+			if c.TrySend(piece) != nil {
 				return
 			}
 			time.Sleep(100 * time.Microsecond)
 		}
-		_ = c.write(text)
+		_ = c.TrySend(text)
 	})
 }
 
 // converse is a good HTTP/1 client, which reads every reply and never retries.
-func (a *actor) converse(at endpoint) error {
+func (a *actor) converse(at kit.Endpoint) error {
 	quietSince := time.Now() // no later than the server would say
 	c, err := a.call(at)
 	if c == nil {
 		return err
 	}
-	defer c.tcp.Close()
+	defer c.TCP.Close()
 	for range 1 + a.IntN(30) {
 		a.dawdle()
 		orders, text := a.newPipeline(true)
 		began, sent := time.Now(), a.sendInPieces(c, text)
 		for i, o := range orders {
-			r, err := c.read()
+			r, err := c.TryReply()
 			if err != nil {
 				return a.excuse(err, orders[i:], quietSince)
 			}
@@ -152,7 +154,7 @@ func (a *actor) excuse(err error, lost []*order, quietSince time.Time) error {
 }
 
 // part checks that nothing follows a last reply, or that a hijacker echoes a byte.
-func (a *actor) part(c *client, last reply, unanswered []*order, sent <-chan struct{}) error {
+func (a *actor) part(c *kit.Client, last kit.Reply, unanswered []*order, sent <-chan struct{}) error {
 	for _, o := range unanswered {
 		o.fate = "Connection: close on an earlier reply"
 	}
@@ -160,16 +162,16 @@ func (a *actor) part(c *client, last reply, unanswered []*order, sent <-chan str
 	if !last.Close {
 		<-sent
 		want = "!"
-		_ = c.write(want)
+		_ = c.TrySend(want)
 	}
-	if got, err := io.ReadAll(c.replies); string(got) != want || errors.Is(err, os.ErrDeadlineExceeded) {
+	if got, err := io.ReadAll(c.In); string(got) != want || errors.Is(err, os.ErrDeadlineExceeded) {
 		return fmt.Errorf("after its last reply (%s, %v) a connection gave %.60q and %w; want %q", last.Status, last.Header, got, err, want)
 	}
 	return nil
 }
 
 // misbehave is a rude client, which stops anywhere and is owed nothing.
-func (a *actor) misbehave(at endpoint) error {
+func (a *actor) misbehave(at kit.Endpoint) error {
 	c, err := a.call(at)
 	if c == nil {
 		return err
@@ -184,36 +186,36 @@ func (a *actor) misbehave(at endpoint) error {
 		text = text[:a.IntN(len(text))]
 	}
 	if a.oneIn(10) {
-		c.Conn = c.tcp // cleartext, whatever the listener expects
+		c.Conn = c.TCP // cleartext, whatever the listener expects
 	}
 	sent := a.sendInPieces(c, text)
 	a.pause(pick(a.dice, time.Millisecond, time.Millisecond, 10*time.Millisecond, 150*time.Millisecond))
 	if a.oneIn(3) {
-		_ = c.tcp.CloseWrite()
+		_ = c.TCP.CloseWrite()
 		a.pause(5 * time.Millisecond)
 	}
 	if a.oneIn(2) {
-		c.reset()
+		c.Reset()
 	}
-	c.tcp.Close()
+	c.TCP.Close()
 	<-sent
 	return nil
 }
 
 // multiplex is an HTTP/2 client, which never retries and gives up on some streams.
-func (a *actor) multiplex(at endpoint) error {
+func (a *actor) multiplex(at kit.Endpoint) error {
 	began := time.Now()
 	c, err := a.call(at)
 	if c == nil {
 		return err
 	}
-	defer c.tcp.Close()
-	h2 := &http.Transport{TLSClientConfig: trust.Clone(), Protocols: new(http.Protocols)}
-	h2.Protocols.SetHTTP2(at.transport.secure())
-	h2.Protocols.SetUnencryptedHTTP2(!at.transport.secure())
-	h2.DialContext = func(context.Context, string, string) (net.Conn, error) { return c.tcp, nil }
-	scheme := map[bool]string{false: "http", true: "https"}[at.transport.secure()]
-	conn, err := h2.NewClientConn(context.Background(), scheme, at.addr)
+	defer c.TCP.Close()
+	h2 := &http.Transport{TLSClientConfig: kit.Trust(), Protocols: new(http.Protocols)}
+	h2.Protocols.SetHTTP2(at.Transport.TLS)
+	h2.Protocols.SetUnencryptedHTTP2(!at.Transport.TLS)
+	h2.DialContext = func(context.Context, string, string) (net.Conn, error) { return c.TCP, nil }
+	scheme := map[bool]string{false: "http", true: "https"}[at.Transport.TLS]
+	conn, err := h2.NewClientConn(context.Background(), scheme, at.Addr)
 	if err != nil {
 		return a.excuse(err, []*order{a.enter(new(order))}, began)
 	}
@@ -222,13 +224,13 @@ func (a *actor) multiplex(at endpoint) error {
 	for round := a.IntN(4); round >= 0 && err == nil && conn.Available() > 0; round-- {
 		var streams []<-chan error
 		for range 1 + a.IntN(4) {
-			o, limit := &order{owed: true, task: pick(a.dice, answer, answer, sleep, stream, ignore, crash)}, patience
+			o, limit := &order{owed: true, task: pick(a.dice, answer, answer, sleep, stream, ignore, crash)}, kit.Patience
 			o.upload, o.download = pick(a.dice, 0, 0, 100, 100*kib), a.IntN(20*kib)
 			if a.oneIn(5) {
 				o.owed, limit = false, time.Duration(a.IntN(10))*time.Millisecond
 			}
-			url := scheme + "://" + at.addr + a.enter(o).target()
-			streams = append(streams, async(func() error { return a.fetch(o, conn, url, c.LocalAddr(), limit) }))
+			url := scheme + "://" + at.Addr + a.enter(o).target()
+			streams = append(streams, kit.Async(func() error { return a.fetch(o, conn, url, c.LocalAddr(), limit) }))
 		}
 		for _, done := range streams {
 			err = errors.Join(err, <-done)
@@ -246,7 +248,7 @@ func (m *model) fetch(o *order, conn *http.ClientConn, url string, from net.Addr
 		return err
 	}
 	began := time.Now()
-	r, err := whole(conn.RoundTrip(req))
+	r, err := kit.Whole(conn.RoundTrip(req))
 	switch {
 	case err == nil && r.ProtoMajor != 2:
 		return fmt.Errorf("request %d was answered in %s", o.id, r.Proto)
@@ -257,7 +259,7 @@ func (m *model) fetch(o *order, conn *http.ClientConn, url string, from net.Addr
 	}
 	// net/http allows two seconds for the first SETTINGS frame. On a machine that stalls
 	// for that long it may start some streams, and then act on the timeout all the same.
-	if strings.Contains(m.logs.String(), "timeout waiting for SETTINGS frames from "+from.String()) {
+	if strings.Contains(m.Log.String(), "timeout waiting for SETTINGS frames from "+from.String()) {
 		o.owed = false
 	}
 	o.fate = fmt.Sprintf("%v over HTTP/2 after %v", err, time.Since(began))

@@ -17,6 +17,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // A task is what a request asks of the handler.
@@ -105,7 +107,7 @@ func (m *model) handle(ctx *fasthttp.RequestCtx) {
 	defer m.handlers.add(-1)
 	id, err := strconv.Atoi(string(ctx.Path()[1:]))
 	if err != nil {
-		m.t.Errorf("the handler got a request that no client sent: %.200q", ctx.Request.Header.String())
+		m.T.Errorf("the handler got a request that no client sent: %.200q", ctx.Request.Header.String())
 		return
 	}
 	o := m.find(id)
@@ -116,7 +118,7 @@ func (m *model) handle(ctx *fasthttp.RequestCtx) {
 	if o.task != ignore {
 		// A streamed body may be cut short, but then the handler must be told.
 		if got, err := io.ReadAll(bodyOf(ctx)); err == nil && string(got) != o.payload(o.upload) {
-			m.t.Errorf("request %d has a body of %d bytes, %.60q; its client sent %d", id, len(got), got, o.upload)
+			m.T.Errorf("request %d has a body of %d bytes, %.60q; its client sent %d", id, len(got), got, o.upload)
 		}
 	}
 
@@ -148,7 +150,7 @@ func (m *model) handle(ctx *fasthttp.RequestCtx) {
 }
 
 // settle checks that r is the reply to o, for the client with the given address.
-func (o *order) settle(r reply, client net.Addr) error {
+func (o *order) settle(r kit.Reply, client net.Addr) error {
 	signed := r.Header.Get("Order")
 	switch {
 	case signed == "" && r.StatusCode == http.StatusInternalServerError && (o.task == crash || o.task == exit):
@@ -156,11 +158,11 @@ func (o *order) settle(r reply, client net.Addr) error {
 	case signed == "" && (r.StatusCode == http.StatusServiceUnavailable || r.StatusCode == http.StatusRequestTimeout):
 		o.fate = r.Status
 	case signed != strconv.Itoa(o.id) || r.StatusCode != http.StatusOK:
-		return fmt.Errorf("request %d got %s, signed %q: %.60q", o.id, r.Status, signed, r.body)
+		return fmt.Errorf("request %d got %s, signed %q: %.60q", o.id, r.Status, signed, r.Text)
 	case r.Header.Get("Client") != client.String():
 		return fmt.Errorf("request %d came from %s, and its handler saw %s", o.id, client, r.Header.Get("Client"))
-	case r.body != o.payload(o.download):
-		return fmt.Errorf("request %d got %d bytes, %.60q; want %d", o.id, len(r.body), r.body, o.download)
+	case r.Text != o.payload(o.download):
+		return fmt.Errorf("request %d got %d bytes, %.60q; want %d", o.id, len(r.Text), r.Text, o.download)
 	default:
 		o.answered = true
 	}

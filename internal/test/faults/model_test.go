@@ -18,6 +18,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
@@ -44,7 +45,7 @@ const (
 type model struct {
 	*server
 	ledger
-	endpoints []endpoint
+	endpoints []kit.Endpoint
 
 	// A server with neither never wakes a connection by itself, so a lost event
 	// shows as a client that hangs.
@@ -92,7 +93,7 @@ func newModel(t *testing.T, seed uint64) *model {
 		StreamRequestBody: seed&1 != 0, ReduceMemoryUsage: seed&4 != 0,
 	}
 	options := []engine.Option{
-		engine.WithHTTP2(), engine.WithH2C(), engine.WithHandshakeTimeout(patience), engine.WithDrainDelay(50 * time.Millisecond),
+		engine.WithHTTP2(), engine.WithH2C(), engine.WithHandshakeTimeout(kit.Patience), engine.WithDrainDelay(50 * time.Millisecond),
 		engine.WithHeadTimeout(0), engine.WithReadTimeout(0), engine.WithIdleTimeout(0),
 	}
 	if m.ceiling {
@@ -102,9 +103,9 @@ func newModel(t *testing.T, seed uint64) *model {
 		options = append(options, engine.WithCancelOnDisconnect())
 	}
 	m.server = newServer(t, base, options...)
-	check(t, m.gate.SetMaxRequests(modelRequests))
-	for _, tr := range allTransports {
-		m.endpoints = append(m.endpoints, m.open(tr))
+	kit.Check(t, m.gate.SetMaxRequests(modelRequests))
+	for _, tr := range kit.Transports {
+		m.endpoints = append(m.endpoints, m.Open(tr))
 	}
 	return m
 }
@@ -120,18 +121,18 @@ func (m *model) countConnection(_ net.Conn, state fasthttp.ConnState) {
 }
 
 func (m *model) run(seed uint64) {
-	t := m.t
+	t := m.T
 	var clients sync.WaitGroup
 	for i := range uint64(modelClients) {
 		clients.Go((&actor{model: m, dice: dice{rand.New(rand.NewPCG(seed, i+1))}, dawdles: i < 5}).act)
 	}
 	d := dice{rand.New(rand.NewPCG(seed, 0))}
-	for began := time.Now(); time.Since(began) < modelTime || m.handledCount() < modelWork && time.Since(began) < patience; {
+	for began := time.Now(); time.Since(began) < modelTime || m.handledCount() < modelWork && time.Since(began) < kit.Patience; {
 		m.reconfigure(d)
 		d.pause(150 * time.Millisecond)
 	}
 	m.draining.Store(true)
-	if err := m.stop(); err != nil {
+	if err := m.Stop(); err != nil {
 		t.Errorf("the drain failed: %v", err)
 	}
 	clients.Wait()
@@ -146,15 +147,15 @@ func (m *model) run(seed uint64) {
 	if n := m.connections.now.Load(); n != 0 {
 		t.Errorf("ConnState never heard the end of %d connections", n)
 	}
-	if got, want := m.metric(panics), int(m.broken.Load()); got != want {
-		t.Errorf("%d panics, of which the handler meant %d:\n%s", got, want, m.logs)
+	if got, want := m.Metric(kit.Panics), int(m.broken.Load()); got != want {
+		t.Errorf("%d panics, of which the handler meant %d:\n%s", got, want, m.Log)
 	}
 	m.awaitEmpty()
-	happened := readMetrics(m.Server)
+	happened := kit.ReadMetrics(m.Server.Server)
 	maps.DeleteFunc(happened, func(_ string, n int) bool { return n == 0 })
 	t.Logf("%d handled; %v", m.handledCount(), happened)
 	if t.Failed() {
-		t.Logf("the server's log:\n%s", m.logs)
+		t.Logf("the server's log:\n%s", m.Log)
 	}
 }
 
@@ -173,7 +174,7 @@ func (m *model) reconfigure(d dice) {
 		options = append(options, engine.WithHeadTimeout(timeout()), engine.WithReadTimeout(timeout()), engine.WithIdleTimeout(timeout()))
 	}
 	if err := errors.Join(m.Reconfigure(options...), m.gate.SetMaxRequests(pick(d, modelRequests, modelRequests, 2))); err != nil {
-		m.t.Error(err)
+		m.T.Error(err)
 	}
 }
 

@@ -18,6 +18,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
@@ -64,7 +65,7 @@ type readCloser struct {
 	io.Closer
 }
 
-var expecting = declare("/trap", 1, "Expect: 100-continue")
+var expecting = kit.Declare("/trap", 1, kit.Expect)
 
 var sites = []site{
 	{name: "HeaderReceived", status: 500, hook: func(s *fasthttp.Server, p *trap) {
@@ -82,7 +83,7 @@ var sites = []site{
 	{name: "ConnState new", hook: inState(fasthttp.StateNew)},
 	{name: "ConnState active", hook: inState(fasthttp.StateActive)},
 	{name: "ConnState idle", status: 200, hook: inState(fasthttp.StateIdle)},
-	{name: "ConnState hijacked", status: 200, request: get("/hijack"), hook: inState(fasthttp.StateHijacked)},
+	{name: "ConnState hijacked", status: 200, request: kit.Get("/hijack"), hook: inState(fasthttp.StateHijacked)},
 	{name: "ConnState closed", status: 200, hook: inState(fasthttp.StateClosed)},
 	{name: "hijack handler", status: 200, handler: func(ctx *fasthttp.RequestCtx, p *trap) {
 		ctx.Hijack(func(net.Conn) { p.spring() })
@@ -106,7 +107,7 @@ var sites = []site{
 	}},
 }
 
-func (at site) test(t *testing.T, tr transport, p *trap) {
+func (at site) test(t *testing.T, tr kit.Transport, p *trap) {
 	app := newRoutes()
 	base := &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 		if app.handle(ctx); at.handler != nil && string(ctx.Path()) == "/trap" {
@@ -117,24 +118,24 @@ func (at site) test(t *testing.T, tr transport, p *trap) {
 		at.hook(base, p)
 	}
 	if at.request == "" {
-		at.request = get("/trap")
+		at.request = kit.Get("/trap")
 	}
 	s := start(t, tr, base)
-	c := s.dial()
-	if err := c.write(at.request); at.status != 0 {
-		check(t, err)
-		c.want(at.status)
+	c := s.Dial()
+	if err := c.TrySend(at.request); at.status != 0 {
+		kit.Check(t, err)
+		c.Want(at.status)
 	}
-	c.halfClose()
-	c.wantCut()
-	await(t, "the code is called", p.sprung.Load)
+	c.HalfClose()
+	c.Rest()
+	kit.Eventually(t, "the code is called", p.sprung.Load)
 	s.awaitEmpty()
-	s.probe()
-	await(t, "it is logged", func() bool { return s.logs.String() != "" })
+	probe(s.Endpoint)
+	kit.Eventually(t, "it is logged", func() bool { return s.Log.String() != "" })
 }
 
 func TestPanicInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		for _, at := range sites {
 			t.Run(at.name, func(t *testing.T) { at.test(t, tr, panicking()) })
 		}
@@ -142,7 +143,7 @@ func TestPanicInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
 }
 
 func TestGoexitInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		for _, at := range sites {
 			if at.name != "ConnState new" { // which runs on the goroutine that called Serve, and would end it
 				t.Run(at.name, func(t *testing.T) { at.test(t, tr, exiting()) })
@@ -153,25 +154,25 @@ func TestGoexitInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
 
 func TestPanicInWeightGives500(t *testing.T) {
 	t.Parallel()
-	s, p := start(t, epoll, &fasthttp.Server{}), panicking()
-	check(t, s.gate.Reconfigure(admission.Config{MaxRequests: 1, Weight: func(*fasthttp.RequestCtx) int { p.spring(); return 1 }}))
-	s.dial().send(get("/say")).wantLast(http.StatusInternalServerError)
-	s.probe()
+	s, p := start(t, kit.Polled, &fasthttp.Server{}), panicking()
+	kit.Check(t, s.gate.Reconfigure(admission.Config{MaxRequests: 1, Weight: func(*fasthttp.RequestCtx) int { p.spring(); return 1 }}))
+	s.Dial().Send(kit.Get("/say")).WantLast(http.StatusInternalServerError)
+	probe(s.Endpoint)
 }
 
 func TestPanicInTheLoggerOfAPanicLeaksNothing(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithLogger(slog.New(slog.NewTextHandler(panicking(), nil))))
-		s.dial().send(get("/panic")).wantCut()
+		s.Dial().Send(kit.Get("/panic")).Rest()
 		s.awaitEmpty()
-		s.probe()
+		probe(s.Endpoint)
 	})
 }
 
 func TestPanicInGetCertificateFailsOnlyItsHandshake(t *testing.T) {
 	t.Parallel()
 	cert, err := tls.X509KeyPair(testcert.Cert, testcert.Key)
-	check(t, err)
+	kit.Check(t, err)
 	for name, serve := range map[string]func(*server, net.Listener, *tls.Config) error{
 		"ServeTLS":        func(s *server, ln net.Listener, _ *tls.Config) error { return s.ServeTLS(ln, "", "") },
 		"tls.NewListener": func(s *server, ln net.Listener, c *tls.Config) error { return s.Serve(tls.NewListener(ln, c)) },
@@ -180,12 +181,12 @@ func TestPanicInGetCertificateFailsOnlyItsHandshake(t *testing.T) {
 			p := panicking()
 			config := &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { p.spring(); return &cert, nil }}
 			s := newServer(t, &fasthttp.Server{TLSConfig: config})
-			s.endpoint = s.openWith(epollTLS, func(ln net.Listener) error { return serve(s, ln, config) })
-			if s.dial().write(get("/say")) == nil {
+			s.Endpoint = s.OpenWith(kit.PolledTLS, func(ln net.Listener) error { return serve(s, ln, config) })
+			if s.Dial().TrySend(kit.Get("/say")) == nil {
 				t.Error("the handshake succeeded")
 			}
-			s.awaitMetric(panics, 1)
-			s.probe()
+			s.AwaitMetric(kit.Panics, 1)
+			probe(s.Endpoint)
 		})
 	}
 }
@@ -193,7 +194,7 @@ func TestPanicInGetCertificateFailsOnlyItsHandshake(t *testing.T) {
 // An HTTP/1.0 reply of unknown length ends with the connection, so only a reset
 // can tell the client that it has not got all of it.
 func TestBrokenStreamNeverLooksWhole(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		for _, version := range []string{"1.0", "1.1"} {
 			for name, broken := range map[string]io.Reader{
 				"panic": panicking(), "Goexit": exiting(), "error": iotest.ErrReader(io.ErrNoProgress),
@@ -201,8 +202,8 @@ func TestBrokenStreamNeverLooksWhole(t *testing.T) {
 				s := start(t, tr, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 					ctx.SetBodyStream(io.MultiReader(strings.NewReader("a part"), broken), -1)
 				}})
-				if r, err := s.dial().send("GET / HTTP/" + version + "\r\nHost: faults\r\n\r\n").read(); err == nil {
-					t.Errorf("HTTP/%s, %s: %q looked like the whole reply", version, name, r.body)
+				if r, err := s.Dial().Send("GET / HTTP/" + version + "\r\nHost: example.com\r\n\r\n").TryReply(); err == nil {
+					t.Errorf("HTTP/%s, %s: %q looked like the whole reply", version, name, r.Text)
 				}
 			}
 		}

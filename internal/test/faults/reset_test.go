@@ -10,81 +10,82 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // A predicament is a state in which a client may leave.
 type predicament struct {
 	name     string
-	streamed bool                   // the server has StreamRequestBody
-	enter    func(*server, *client) // returns once the server is in the state
-	owed     func(*client)          // reads what a client that half-closed must still get
+	streamed bool                       // the server has StreamRequestBody
+	enter    func(*server, *kit.Client) // returns once the server is in the state
+	owed     func(*kit.Client)          // reads what a client that half-closed must still get
 }
 
-func owedStatus(status int) func(*client) { return func(c *client) { c.want(status) } }
-func owedBody(body string) func(*client)  { return func(c *client) { c.wantBody(body) } }
-func owedNothing(*client)                 {}
+func owedStatus(status int) func(*kit.Client) { return func(c *kit.Client) { c.Want(status) } }
+func owedBody(body string) func(*kit.Client)  { return func(c *kit.Client) { c.WantBody(body) } }
+func owedNothing(*kit.Client)                 {}
 
 var predicaments = []predicament{
-	{name: "silent", owed: owedNothing, enter: func(s *server, c *client) {
-		c.replies.Reset(c.tcp) // or a read would begin a handshake
-		s.awaitMetric(idleConns, 1)
+	{name: "silent", owed: owedNothing, enter: func(s *server, c *kit.Client) {
+		c.In.Reset(c.TCP) // or a read would begin a handshake
+		s.AwaitMetric(kit.IdleConns, 1)
 	}},
-	{name: "idle", owed: owedNothing, enter: func(s *server, c *client) {
-		c.send(get("/say?a")).wantBody("a")
-		s.awaitMetric(idleConns, 1)
+	{name: "idle", owed: owedNothing, enter: func(s *server, c *kit.Client) {
+		c.Send(kit.Get("/say?a")).WantBody("a")
+		s.AwaitMetric(kit.IdleConns, 1)
 	}},
-	{name: "in a head", owed: owedStatus(400), enter: func(s *server, c *client) {
-		c.send("GET / HTTP/1.1\r\nCookie: " + filler(16*kib))
-		await(s.t, "the head is buffered", func() bool { return s.metric(bufferedBytes) > 0 })
+	{name: "in a head", owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
+		c.Send("GET / HTTP/1.1\r\nCookie: " + filler(16*kib))
+		kit.Eventually(s.T, "the head is buffered", func() bool { return s.Metric(kit.Buffered) > 0 })
 	}},
-	{name: "in a body", owed: owedStatus(400), enter: func(s *server, c *client) {
-		c.send(declare("/echo", mib) + filler(100*kib))
-		await(s.t, "the body is buffered", func() bool { return s.metric(bufferedBytes) >= 100*kib })
+	{name: "in a body", owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
+		c.Send(kit.Declare("/echo", mib) + filler(100*kib))
+		kit.Eventually(s.T, "the body is buffered", func() bool { return s.Metric(kit.Buffered) >= 100*kib })
 	}},
-	{name: "in a trailer", owed: owedStatus(400), enter: func(s *server, c *client) {
-		c.send(request("POST", "/echo", chunked) + chunks("body", 2) + "0\r\nSum: " + filler(16*kib))
-		await(s.t, "the trailer is buffered", func() bool { return s.metric(bufferedBytes) > 0 })
+	{name: "in a trailer", owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
+		c.Send(kit.DeclareChunks("/echo") + chunks("body", 2) + "0\r\nSum: " + filler(16*kib))
+		kit.Eventually(s.T, "the trailer is buffered", func() bool { return s.Metric(kit.Buffered) > 0 })
 	}},
-	{name: "told to continue", owed: owedStatus(400), enter: func(_ *server, c *client) {
-		c.send(declare("/echo", 10, "Expect: 100-continue")).want(http.StatusContinue)
+	{name: "told to continue", owed: owedStatus(400), enter: func(_ *server, c *kit.Client) {
+		c.Send(kit.Declare("/echo", 10, kit.Expect)).Want(http.StatusContinue)
 	}},
-	{name: "in a streamed body", streamed: true, owed: owedStatus(400), enter: func(s *server, c *client) {
-		c.send(declare("/count", mib) + filler(100*kib))
-		s.awaitMetric(running, 1)
+	{name: "in a streamed body", streamed: true, owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
+		c.Send(kit.Declare("/count", mib) + filler(100*kib))
+		s.AwaitMetric(kit.Running, 1)
 	}},
-	{name: "in an unread body", streamed: true, owed: owedNothing, enter: func(_ *server, c *client) {
-		c.send(declare("/say?a", 100*kib) + filler(50*kib)).wantBody("a")
+	{name: "in an unread body", streamed: true, owed: owedNothing, enter: func(_ *server, c *kit.Client) {
+		c.Send(kit.Declare("/say?a", 100*kib) + filler(50*kib)).WantBody("a")
 	}},
-	{name: "in the handler", owed: owedBody("a"), enter: func(s *server, c *client) {
-		c.send(get("/hold?a"))
-		s.awaitMetric(running, 1)
+	{name: "in the handler", owed: owedBody("a"), enter: func(s *server, c *kit.Client) {
+		c.Send(kit.Get("/hold?a"))
+		s.AwaitMetric(kit.Running, 1)
 	}},
 	{
 		name: "in a pipeline",
-		owed: func(c *client) { c.wantBody("a").wantBody("b").wantBody("c") },
-		enter: func(s *server, c *client) {
-			c.send(get("/say?a") + get("/hold?b") + get("/say?c"))
-			await(s.t, "the second handler runs", func() bool { return s.calls.Load() == 2 })
+		owed: func(c *kit.Client) { c.WantBody("a").WantBody("b").WantBody("c") },
+		enter: func(s *server, c *kit.Client) {
+			c.Send(kit.Get("/say?a") + kit.Get("/hold?b") + kit.Get("/say?c"))
+			kit.Eventually(s.T, "the second handler runs", func() bool { return s.calls.Load() == 2 })
 		},
 	},
-	{name: "in a reply", owed: owedBody(filler(beyondKernel)), enter: func(_ *server, c *client) {
-		c.send(get(sized("/bytes", beyondKernel))).awaitBytes()
+	{name: "in a reply", owed: owedBody(filler(kit.BeyondKernel)), enter: func(_ *server, c *kit.Client) {
+		c.Send(kit.Get(sized("/bytes", kit.BeyondKernel))).AwaitBytes()
 	}},
-	{name: "in a reply stream", owed: owedBody(filler(beyondKernel)), enter: func(_ *server, c *client) {
-		c.send(get(sized("/stream", beyondKernel))).awaitBytes()
+	{name: "in a reply stream", owed: owedBody(filler(kit.BeyondKernel)), enter: func(_ *server, c *kit.Client) {
+		c.Send(kit.Get(sized("/stream", kit.BeyondKernel))).AwaitBytes()
 	}},
-	{name: "lingering", owed: owedStatus(413), enter: func(_ *server, c *client) {
-		c.send(declare("/echo", 1<<40) + filler(kib)).awaitBytes()
+	{name: "lingering", owed: owedStatus(413), enter: func(_ *server, c *kit.Client) {
+		c.Send(kit.Declare("/echo", 1<<40) + filler(kib)).AwaitBytes()
 	}},
 	{
 		name: "hijacked",
-		enter: func(_ *server, c *client) {
-			c.send(get("/hijack")).want(http.StatusOK)
-			c.send("frame")
+		enter: func(_ *server, c *kit.Client) {
+			c.Send(kit.Get("/hijack")).Want(http.StatusOK)
+			c.Send("frame")
 		},
-		owed: func(c *client) {
-			if got, err := io.ReadAll(c.replies); string(got) != "frame" {
-				c.t.Fatalf("got %q and %v, want the frame back", got, err)
+		owed: func(c *kit.Client) {
+			if got, err := io.ReadAll(c.In); string(got) != "frame" {
+				c.T.Fatalf("got %q and %v, want the frame back", got, err)
 			}
 		},
 	},
@@ -92,17 +93,17 @@ var predicaments = []predicament{
 
 // inEveryState runs test on a client in each predicament. Every timeout is off, so
 // only the client's leaving can end the connection.
-func inEveryState(t *testing.T, test func(*server, *client, predicament)) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+func inEveryState(t *testing.T, test func(*server, *kit.Client, predicament)) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		for _, p := range predicaments {
 			t.Run(p.name, func(t *testing.T) {
 				s := start(t, tr, &fasthttp.Server{StreamRequestBody: p.streamed}, engine.WithCancelOnDisconnect(),
 					engine.WithHeadTimeout(0), engine.WithReadTimeout(0), engine.WithWriteTimeout(0), engine.WithIdleTimeout(0))
-				c := s.dial()
+				c := s.Dial()
 				p.enter(s, c)
 				test(s, c, p)
-				if n := s.metric(panics); n > 0 {
-					t.Errorf("%d panics:\n%s", n, s.logs)
+				if n := s.Metric(kit.Panics); n > 0 {
+					t.Errorf("%d panics:\n%s", n, s.Log)
 				}
 			})
 		}
@@ -110,45 +111,47 @@ func inEveryState(t *testing.T, test func(*server, *client, predicament)) {
 }
 
 func TestResetInAnyStateFreesEverything(t *testing.T) {
-	inEveryState(t, func(s *server, c *client, _ predicament) {
-		c.reset()
+	inEveryState(t, func(s *server, c *kit.Client, _ predicament) {
+		c.Reset()
 		s.release()
 		s.awaitEmpty()
-		s.probe()
+		probe(s.Endpoint)
 	})
 }
 
 func TestHalfCloseInAnyStateGetsWhatIsOwed(t *testing.T) {
-	inEveryState(t, func(s *server, c *client, p predicament) {
-		c.halfClose()
+	inEveryState(t, func(s *server, c *kit.Client, p predicament) {
+		c.HalfClose()
 		s.release()
 		p.owed(c)
-		c.wantEnd()
+		c.WantEnd()
 		s.awaitEmpty()
 	})
 }
 
 func TestShutdownDeadlineInAnyStateFreesEverything(t *testing.T) {
-	inEveryState(t, func(s *server, c *client, _ predicament) {
+	inEveryState(t, func(s *server, c *kit.Client, _ predicament) {
 		_ = s.force()
 		s.release()
-		c.wantCut()
+		c.Rest()
 		s.awaitEmpty()
 	})
 }
 
+var waysToLeave = []func(*kit.Client){(*kit.Client).Reset, func(c *kit.Client) { c.HalfClose() }}
+
 func TestLeavingDuringHandshakeFreesEverything(t *testing.T) {
 	const partOfHello = "\x16\x03\x01\x02\x00\x01\x00"
-	across(t, []transport{epollTLS, wrappedTLS}, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithHandshakeTimeout(0))
-		for i, leave := range []func(*client){(*client).reset, (*client).halfClose} {
-			c := endpoint{t, epoll, s.addr}.dial().send(partOfHello)
-			s.awaitMetric(accepted, i+1)
-			s.awaitMetric(idleConns, 0)
+		for i, leave := range waysToLeave {
+			c := s.Plain().Dial().Send(partOfHello)
+			s.AwaitMetric(kit.Accepted, i+1)
+			s.AwaitMetric(kit.IdleConns, 0)
 			leave(c)
 			s.awaitEmpty()
 		}
-		s.probe()
+		probe(s.Endpoint)
 	})
 }
 
@@ -158,20 +161,20 @@ func TestLeavingAnHTTP2ConnectionFreesEverything(t *testing.T) {
 		settings = "\x00\x00\x00\x04\x00\x00\x00\x00\x00"
 		upload   = "\x00\x00\x06\x01\x04\x00\x00\x00\x01" + "\x83\x86\x84\x01\x01a" // HEADERS: POST http://a/, with a body to come
 	)
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithH2C(), engine.WithHeadTimeout(0), engine.WithReadTimeout(0))
 		for _, sent := range []string{preface[:18], preface, preface + settings, preface + settings + upload} {
-			for _, leave := range []func(*client){(*client).reset, (*client).halfClose} {
-				streams := s.metric("http2_streams_total")
-				c := s.dial().send(sent)
-				s.awaitMetric("http2_open_connections", 1)
+			for _, leave := range waysToLeave {
+				streams := s.Metric(kit.Streams)
+				c := s.Dial().Send(sent)
+				s.AwaitMetric(kit.HTTP2Conns, 1)
 				if sent == preface+settings+upload {
-					s.awaitMetric("http2_streams_total", streams+1)
+					s.AwaitMetric(kit.Streams, streams+1)
 				}
 				leave(c)
 				s.awaitEmpty()
 			}
 		}
-		s.probe()
+		probe(s.Endpoint)
 	})
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // force shuts the server down with no time allowed.
@@ -31,144 +32,144 @@ func wantClosed(t *testing.T, ln net.Listener) {
 }
 
 func TestServeAfterShutdownClosesItsListener(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := newServer(t, &fasthttp.Server{}, engine.WithDrainDelay(time.Hour))
-		check(t, s.stop())
-		ln, err := listen()
-		check(t, err)
-		check(t, next(t, "Serve to return", async(func() error { return tr.serve(s.Server, ln) })))
+		kit.Check(t, s.Stop())
+		ln, err := kit.Listen()
+		kit.Check(t, err)
+		kit.Check(t, kit.Receive(t, kit.Async(func() error { return tr.Serve(s.Server.Server, ln) })))
 		wantClosed(t, ln)
 	})
 }
 
 func TestShutdownRacingServeEndsBoth(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		for i := range 30 {
 			s := newServer(t, &fasthttp.Server{})
-			ln, err := listen()
-			check(t, err)
-			served := async(func() error { return tr.serve(s.Server, ln) })
+			ln, err := kit.Listen()
+			kit.Check(t, err)
+			served := kit.Async(func() error { return tr.Serve(s.Server.Server, ln) })
 			time.Sleep(time.Duration(i/2) * 20 * time.Microsecond) // moves the race along
 			if i%2 == 0 {
-				check(t, s.stop())
+				kit.Check(t, s.Stop())
 			} else {
-				check(t, s.force())
+				kit.Check(t, s.force())
 			}
-			check(t, next(t, "Serve to return", served))
-			await(t, "the listener is closed", func() bool { return ln.(*net.TCPListener).SetDeadline(time.Time{}) != nil })
+			kit.Check(t, kit.Receive(t, served))
+			kit.Eventually(t, "the listener is closed", func() bool { return ln.(*net.TCPListener).SetDeadline(time.Time{}) != nil })
 		}
 	})
 }
 
 func TestShutdownAfterServeReturnedDrainsItsConnections(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := newServer(t, &fasthttp.Server{})
-		ln, err := listen()
-		check(t, err)
-		served := async(func() error { return tr.serve(s.Server, ln) })
-		c := endpoint{t, tr, ln.Addr().String()}.dial().send(get("/hold?late"))
-		s.awaitMetric(running, 1)
-		check(t, ln.Close())
-		check(t, next(t, "Serve to return", served))
+		ln, err := kit.Listen()
+		kit.Check(t, err)
+		served := kit.Async(func() error { return tr.Serve(s.Server.Server, ln) })
+		c := kit.Endpoint{T: t, Transport: tr, Addr: ln.Addr().String()}.Dial().Send(kit.Get("/hold?late"))
+		s.AwaitMetric(kit.Running, 1)
+		kit.Check(t, ln.Close())
+		kit.Check(t, kit.Receive(t, served))
 
-		stopped := async(s.stop)
+		stopped := kit.Async(s.Stop)
 		s.release()
-		c.wantBody("late").wantEnd()
-		c.reset()
-		check(t, next(t, "Shutdown to return", stopped))
+		c.WantBody("late").WantEnd()
+		c.Reset()
+		kit.Check(t, kit.Receive(t, stopped))
 	})
 }
 
 func TestServingAgainAfterTheListenerClosedWorks(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := newServer(t, &fasthttp.Server{})
 		for range 8 { // the loops stop and start again, or are caught about to
-			ln, err := listen()
-			check(t, err)
-			served := async(func() error { return tr.serve(s.Server, ln) })
-			endpoint{t, tr, ln.Addr().String()}.probe()
-			check(t, ln.Close())
-			check(t, next(t, "Serve to return", served))
+			ln, err := kit.Listen()
+			kit.Check(t, err)
+			served := kit.Async(func() error { return tr.Serve(s.Server.Server, ln) })
+			probe(kit.Endpoint{T: t, Transport: tr, Addr: ln.Addr().String()})
+			kit.Check(t, ln.Close())
+			kit.Check(t, kit.Receive(t, served))
 		}
 	})
 }
 
 func TestConcurrentShutdownsAllWaitForTheHandler(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
-		c := s.dial().send(get("/hold?done"))
-		s.awaitMetric(running, 1)
-		witness := s.dial().send(get("/say")).wantBody("")
+		c := s.Dial().Send(kit.Get("/hold?done"))
+		s.AwaitMetric(kit.Running, 1)
+		witness := s.Dial().Send(kit.Get("/say")).WantBody("")
 
 		var calls sync.WaitGroup
 		defer calls.Wait()
 		defer s.release()
 		for range 8 {
 			calls.Go(func() {
-				if err := s.stop(); err != nil || s.GetOpenConnectionsCount() > 0 {
+				if err := s.Stop(); err != nil || s.GetOpenConnectionsCount() > 0 {
 					t.Errorf("Shutdown returned %v with %d connections open", err, s.GetOpenConnectionsCount())
 				}
 			})
 		}
-		witness.wantEnd() // by when the drain is well under way
+		witness.WantEnd() // by when the drain is well under way
 		s.release()
-		if got := c.wantLast(200).body; got != "done" {
+		if got := c.WantLast(200).Text; got != "done" {
 			t.Errorf("got %q", got)
 		}
-		c.reset()
+		c.Reset()
 		calls.Wait()
-		check(t, s.Shutdown())
+		kit.Check(t, s.Shutdown())
 	})
 }
 
 func TestSecondShutdownWithLessTimeEndsTheFirst(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithShutdownTimeout(0))
-		c := s.dial().send(get("/hold"))
-		s.awaitMetric(running, 1)
-		witness := s.dial()
-		s.awaitMetric(idleConns, 1)
-		first := async(s.Shutdown)
-		witness.wantEnd()
+		c := s.Dial().Send(kit.Get("/hold"))
+		s.AwaitMetric(kit.Running, 1)
+		witness := s.Dial()
+		s.AwaitMetric(kit.IdleConns, 1)
+		first := kit.Async(s.Shutdown)
+		witness.WantEnd()
 
-		for _, err := range []error{s.force(), next(t, "the first Shutdown", first)} {
+		for _, err := range []error{s.force(), kit.Receive(t, first)} {
 			if !errors.Is(err, context.Canceled) {
 				t.Errorf("got %v, want an error that wraps the context's", err)
 			}
 		}
-		c.wantCut()
+		c.Rest()
 	})
 }
 
 func TestShutdownServesThoseQueuedBehindTheCeiling(t *testing.T) {
 	t.Parallel()
-	s := start(t, epoll, &fasthttp.Server{}, engine.WithMaxConnections(1))
-	clients := []*client{s.dial().send(get("/hold?0"))}
-	s.awaitMetric(running, 1)
+	s := start(t, kit.Polled, &fasthttp.Server{}, engine.WithMaxConnections(1))
+	clients := []*kit.Client{s.Dial().Send(kit.Get("/hold?0"))}
+	s.AwaitMetric(kit.Running, 1)
 	for i := 1; i <= 10; i++ {
-		clients = append(clients, s.dial().send(get(fmt.Sprint("/say?", i))))
+		clients = append(clients, s.Dial().Send(kit.Get(fmt.Sprint("/say?", i))))
 	}
-	s.awaitMetric(pauses, 1)
-	stopped := async(s.stop)
+	s.AwaitMetric(kit.Pauses, 1)
+	stopped := kit.Async(s.Stop)
 	s.release()
 	for i, c := range clients {
-		c.wantBody(fmt.Sprint(i)).reset()
+		c.WantBody(fmt.Sprint(i)).Reset()
 	}
-	check(t, next(t, "Shutdown to return", stopped))
+	kit.Check(t, kit.Receive(t, stopped))
 }
 
 // The whole reply is in the kernel, so the connection looks idle. A socket that was
 // closed would answer the next request with a reset, and drop what it had yet to send.
 func TestDrainDoesNotDestroyAReplyStillOnItsWay(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
-		const size = 3 * socketBuffer // more than one end's buffer, and less than both
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		const size = 3 * kit.SocketBuffer // more than one end's buffer, and less than both
 		s := start(t, tr, &fasthttp.Server{})
-		c := s.dial().send(get(sized("/bytes", size))).awaitBytes()
-		s.awaitMetric(idleConns, 1)
-		stopped := async(s.stop)
-		s.awaitMetric(idleConns, 0)
+		c := s.Dial().Send(kit.Get(sized("/bytes", size))).AwaitBytes()
+		s.AwaitMetric(kit.IdleConns, 1)
+		stopped := kit.Async(s.Stop)
+		s.AwaitMetric(kit.IdleConns, 0)
 		time.Sleep(100 * time.Millisecond) // for a close, if one is coming
-		c.send(get("/say?next")).wantBody(filler(size)).reset()
-		check(t, next(t, "Shutdown to return", stopped))
+		c.Send(kit.Get("/say?next")).WantBody(filler(size)).Reset()
+		kit.Check(t, kit.Receive(t, stopped))
 	})
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // A dripper writes one byte at a time, with a pause after each.
@@ -34,67 +35,56 @@ func (d *dripper) Write(p []byte) (int, error) {
 }
 
 // dialDripping puts the dripper beneath any TLS, so that records are cut up too.
-func (e endpoint) dialDripping(pause time.Duration) (*client, *dripper) {
-	c := e.dial()
-	d := &dripper{c.tcp, pause}
-	if c.Conn = d; e.transport.secure() {
-		c.Conn = tls.Client(d, trust)
+func dialDripping(e kit.Endpoint, pause time.Duration) (*kit.Client, *dripper) {
+	c := e.Dial()
+	d := &dripper{c.TCP, pause}
+	if c.Over(d); e.Transport.TLS {
+		c.Over(tls.Client(d, kit.Trust()))
 	}
-	c.replies.Reset(c.Conn)
 	return c, d
 }
 
-// keepSending repeats text in the background until the connection or the test ends.
-func (c *client) keepSending(text string, pause time.Duration) {
-	sending := background(func() {
-		for c.write(text) == nil {
-			time.Sleep(pause)
-		}
-	})
-	c.t.Cleanup(func() { c.reset(); <-sending })
-}
-
 func TestRequestsSentAByteAtATimeAreServed(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		for _, streamed := range []bool{false, true} {
-			s := start(t, tr, &fasthttp.Server{StreamRequestBody: streamed}, engine.WithHandshakeTimeout(patience))
-			c, _ := s.dialDripping(10 * time.Microsecond)
-			c.send(get("/say?first") + post("/echo", "second") + "\r\n" +
-				request("POST", "/echo", chunked, "Trailer: Sum") + "2;x=y\r\nth\r\n3\r\nird\r\n0\r\nSum: 5\r\n\r\n" +
-				postChunks("/say?fourth", "left unread", 4) + get("/say?fifth"))
-			c.wantBody("first").wantBody("second").wantBody("third").wantBody("fourth").wantBody("fifth")
+			s := start(t, tr, &fasthttp.Server{StreamRequestBody: streamed}, engine.WithHandshakeTimeout(kit.Patience))
+			c, _ := dialDripping(s.Endpoint, 10*time.Microsecond)
+			c.Send(kit.Get("/say?first") + kit.Post("/echo", "second") + "\r\n" +
+				kit.Head("POST", "/echo", kit.Chunked, "Trailer: Sum") + "2;x=y\r\nth\r\n3\r\nird\r\n0\r\nSum: 5\r\n\r\n" +
+				postChunks("/say?fourth", "left unread", 4) + kit.Get("/say?fifth"))
+			c.WantBody("first").WantBody("second").WantBody("third").WantBody("fourth").WantBody("fifth")
 		}
 	})
 }
 
 func TestSlowBodiesCannotHoldEveryAdmission(t *testing.T) {
-	across(t, cleartext, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
-		check(t, s.gate.SetMaxRequests(1))
-		slow := s.dial().send(declare("/echo", mib, "Expect: 100-continue"))
-		slow.want(http.StatusContinue)
-		slow.keepSending("a", 20*time.Millisecond)
-		await(t, "the upload loses its admission", func() bool { return s.gate.InFlight() == 0 })
-		s.probe()
+		kit.Check(t, s.gate.SetMaxRequests(1))
+		slow := s.Dial().Send(kit.Declare("/echo", mib, kit.Expect))
+		slow.Want(http.StatusContinue)
+		slow.KeepSending("a", 20*time.Millisecond)
+		kit.Eventually(t, "the upload loses its admission", func() bool { return s.gate.InFlight() == 0 })
+		probe(s.Endpoint)
 	})
 }
 
 func TestTricklingDoesNotExtendTheTimeForAHead(t *testing.T) {
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
-		c := s.dial().send(get("/say")).wantBody("")
-		check(t, s.Reconfigure(engine.WithHeadTimeout(200*time.Millisecond)))
-		c.send("GET / HTTP/1.1\r\nCookie: ").keepSending("a", 10*time.Millisecond)
-		c.wantLast(http.StatusRequestTimeout)
+		c := s.Dial().Send(kit.Get("/say")).WantBody("")
+		kit.Check(t, s.Reconfigure(engine.WithHeadTimeout(200*time.Millisecond)))
+		c.Send("GET / HTTP/1.1\r\nCookie: ").KeepSending("a", 10*time.Millisecond)
+		c.WantLast(http.StatusRequestTimeout)
 	})
 }
 
 func TestTricklingDoesNotExtendTheTimeForAHandshake(t *testing.T) {
-	across(t, []transport{epollTLS, wrappedTLS}, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithHandshakeTimeout(200*time.Millisecond))
-		c := endpoint{t, epoll, s.addr}.dial().send("\x16\x03\x01\x3f\x00")
-		c.keepSending("\x01", 10*time.Millisecond)
-		c.wantCut()
+		c := s.Plain().Dial().Send("\x16\x03\x01\x3f\x00")
+		c.KeepSending("\x01", 10*time.Millisecond)
+		c.Rest()
 	})
 }
 
@@ -102,17 +92,17 @@ func TestTricklingDoesNotExtendTheTimeForAHandshake(t *testing.T) {
 // make a connection look as if it had just been used.
 func TestTricklingNoRequestDoesNotKeepAConnection(t *testing.T) {
 	const limit = 500 * time.Millisecond
-	across(t, allTransports, func(t *testing.T, tr transport) {
+	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
-		c, d := s.dialDripping(0)
-		c.send(get("/say")).wantBody("")
-		check(t, s.Reconfigure(engine.WithHeadTimeout(limit), engine.WithIdleTimeout(limit)))
-		if d.pause = 20 * time.Millisecond; tr.secure() {
-			c.keepSending(filler(16*kib), 0)
+		c, d := dialDripping(s.Endpoint, 0)
+		c.Send(kit.Get("/say")).WantBody("")
+		kit.Check(t, s.Reconfigure(engine.WithHeadTimeout(limit), engine.WithIdleTimeout(limit)))
+		if d.pause = 20 * time.Millisecond; tr.TLS {
+			c.KeepSending(filler(16*kib), 0)
 		} else {
-			c.keepSending("\r\n", 0)
+			c.KeepSending("\r\n", 0)
 		}
-		check(t, c.SetReadDeadline(time.Now().Add(patience/2))) // before the first record is whole
-		c.wantCut()
+		kit.Check(t, c.SetReadDeadline(time.Now().Add(kit.Patience/2))) // before the first record is whole
+		c.Rest()
 	})
 }

@@ -160,6 +160,14 @@ func (c *Client) AwaitBytes() *Client {
 	return c
 }
 
+// Line reads a line, with its newline.
+func (c *Client) Line() string {
+	c.T.Helper()
+	line, err := c.In.ReadString('\n')
+	Check(c.T, err)
+	return line
+}
+
 // Rest returns what the server sends until it ends the connection, in any way.
 func (c *Client) Rest() string {
 	c.T.Helper()
