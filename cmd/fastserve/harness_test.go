@@ -151,7 +151,7 @@ func (p *process) serving() *process {
 	return p
 }
 
-type logLine struct{ Msg, Server, Address, Key, Error string }
+type logLine struct{ Msg, Server, Address, Protocols, Key, Error string }
 
 func (p *process) logged(message string) (lines []logLine) {
 	for text := range strings.Lines(p.stderr.String()) {

@@ -100,6 +100,45 @@ func TestTLSOffersHTTP2AndPicksUpRenewals(t *testing.T) {
 	equal(t, served(true), "HTTP/2.0 new Hello, World!")
 }
 
+func TestTurningHTTP2OffLeavesHTTP1UnderTLS(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	cert, key := filepath.Join(dir, "cert"), filepath.Join(dir, "key")
+	roots := x509.NewCertPool()
+	roots.AddCert(testcert.Write(t, cert, key, "server"))
+	off := writeFile(t, filepath.Join(dir, "off.yml"), "httpserver:\n  default:\n    http2: {enabled: false}\n")
+	for _, tc := range []struct {
+		variable         string
+		args             []string
+		proto, announced string
+	}{
+		{"", []string{"--http2=false"}, "HTTP/1.1", "http/1.1"},
+		{"false", nil, "HTTP/1.1", "http/1.1"},
+		{"", []string{"--config", off}, "HTTP/1.1", "http/1.1"},
+		{"false", []string{"--config", off, "--http2"}, "HTTP/2.0", "http/1.1,h2"},
+	} {
+		cmd := command("", append(tc.args, "--listen", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--tls-cert", cert, "--tls-key", key)...)
+		cmd.Env = append(cmd.Env, "FASTSERVE_HTTP2="+tc.variable)
+		p := launch(t, cmd).serving()
+		r := fetch(t, &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true}, p.url+"/plaintext")
+		equal(t, r.Proto+" "+r.body, tc.proto+" Hello, World!")
+		equal(t, p.awaitLog("listening").Protocols, tc.announced)
+	}
+}
+
+func TestTurningHTTP2OffOverridesH2CWithAWarning(t *testing.T) {
+	t.Parallel()
+	p := start(t, "--h2c", "--http2=false")
+	contains(t, p.stderr.String(), "has no effect while http2.enabled is false")
+	var h2c http.Protocols
+	h2c.SetUnencryptedHTTP2(true)
+	if resp, err := (&http.Client{Transport: &http.Transport{Protocols: &h2c}}).Get(p.url + "/plaintext"); err == nil {
+		resp.Body.Close()
+		t.Errorf("got a reply over %s", resp.Proto)
+	}
+	equal(t, get(t, p.url+"/plaintext").Proto, "HTTP/1.1")
+}
+
 func TestTheProxyForwardsAllButHealth(t *testing.T) {
 	t.Parallel()
 	b := newBackend(t, "app")

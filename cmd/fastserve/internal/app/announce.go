@@ -16,9 +16,10 @@ func (s *server) announce() {
 	c := &s.settings
 	scheme, protocols := "http", "http/1.1"
 	if c.TLS() {
-		scheme, protocols = "https", "http/1.1,h2"
-	} else if c.H2C {
-		protocols = "http/1.1,h2c"
+		scheme = "https"
+	}
+	if name := c.HTTP2Protocol(); name != "" {
+		protocols += "," + name
 	}
 	content := "demo routes"
 	if c.Proxies() {

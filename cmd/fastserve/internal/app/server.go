@@ -48,8 +48,11 @@ func (a *App) newServer(c config.Server) (*server, error) {
 			return nil, err
 		}
 		host.TLSConfig = &tls.Config{GetCertificate: s.certs.GetCertificate}
+	}
+	switch c.HTTP2Protocol() {
+	case "h2":
 		options = append(options, engine.WithHTTP2())
-	} else if c.H2C {
+	case "h2c":
 		options = append(options, engine.WithH2C())
 	}
 	if c.Proxies() {

@@ -63,6 +63,8 @@ func (r *report) checkPairs(s *Server) {
 		r.fail(s.origin("tls.cert"), "needs its key; give --tls-key or tls.key too")
 	case s.TLSCert == "" && s.TLSKey != "":
 		r.fail(s.origin("tls.key"), "needs its certificate; give --tls-cert or tls.cert too")
+	case s.H2C && !s.HTTP2:
+		r.warn(s.origin("http2.h2c"), "has no effect while http2.enabled is false")
 	case s.TLS() && s.H2C:
 		r.warn(s.origin("http2.h2c"), "has no effect with TLS, which offers HTTP/2 anyway")
 	}

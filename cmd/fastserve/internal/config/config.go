@@ -62,7 +62,7 @@ type Server struct {
 	MaxHeadBytes, MaxBodyBytes, MaxBufferedBytes int64
 
 	TLSCert, TLSKey      string
-	H2C                  bool
+	HTTP2, H2C           bool
 	MaxConcurrentStreams int
 
 	AccessLog      Format
@@ -99,6 +99,7 @@ func defaultServer(name string) Server {
 		MaxHeadBytes:         64 << 10,
 		MaxBodyBytes:         4 << 20,
 		MaxBufferedBytes:     512 << 20,
+		HTTP2:                true,
 		MaxConcurrentStreams: 100,
 		AccessLog:            Off,
 		RequestMetrics:       true,
@@ -119,6 +120,18 @@ func (s *Server) Lifecycle() lifecycle.Policy {
 
 // Proxies reports whether the server forwards its requests.
 func (s *Server) Proxies() bool { return len(s.Proxy.Backends) > 0 }
+
+// HTTP2Protocol names the form of HTTP/2 that the server speaks: "h2" under
+// TLS, "h2c" without, or "" for none.
+func (s *Server) HTTP2Protocol() string {
+	switch {
+	case s.HTTP2 && s.TLS():
+		return "h2"
+	case s.HTTP2 && s.H2C:
+		return "h2c"
+	}
+	return ""
+}
 
 // TLS reports whether the server speaks TLS.
 func (s *Server) TLS() bool { return s.TLSCert != "" }

@@ -74,7 +74,7 @@ func TestTheFirstReleasesFileStillReadsTheSame(t *testing.T) {
 	admin := &listen.Address{Host: "127.0.0.1", Port: 9090}
 	web := Server{
 		Name: "default", Listen: []listen.Address{{Port: 8081}}, ReusePort: true,
-		TLSCert: "/etc/tls/cert.pem", TLSKey: "/etc/tls/key.pem", MaxConcurrentStreams: 100,
+		TLSCert: "/etc/tls/cert.pem", TLSKey: "/etc/tls/key.pem", HTTP2: true, MaxConcurrentStreams: 100,
 		Root: "/srv/www", IndexFiles: []string{"index.html", "index.htm"}, Dotfiles: true,
 		Proxy: proxy.DefaultConfig(),
 		Admission: admission.Config{

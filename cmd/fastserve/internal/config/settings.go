@@ -38,6 +38,8 @@ var groups = []group{
 			"PEM chain; turns on TLS and HTTP/2"},
 		{"tls.key", "tls-key", onRestart, func(s *Server) value { return file.in(&s.TLSKey) },
 			"its PEM key"},
+		{"http2.enabled", "http2", onRestart, func(s *Server) value { return boolean.in(&s.HTTP2) },
+			"offer HTTP/2 under TLS, and allow --h2c"},
 		{"http2.h2c", "h2c", onRestart, func(s *Server) value { return boolean.in(&s.H2C) },
 			"accept HTTP/2 without TLS too"},
 		{"http2.max_concurrent_streams", "max-concurrent-streams", onReload, func(s *Server) value { return count.in(&s.MaxConcurrentStreams) },
