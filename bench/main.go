@@ -28,6 +28,7 @@ Examples:
   scripts/bench --workloads keepalive --peers fastserve,fasthttp --rounds 3 --duration 2s
   scripts/bench --workloads pipelined --peers fastserve --profile
   scripts/bench --workloads keepalive --peers fastserve --command '/path/to/server --port $PORT'
+  scripts/bench http2 http2-idle http2-upload
   scripts/bench record idle tls
 `
 
@@ -68,7 +69,7 @@ func parse(args []string) (plan, error) {
 	flags.Usage = func() {
 		fmt.Print(usage, "\nSections:\n")
 		for _, s := range sections {
-			fmt.Printf("  %-10s %s\n", s.Name, s.Summary)
+			fmt.Printf("  %-12s %s\n", s.Name, s.Summary)
 		}
 		fmt.Print("\nFlags:\n", flags.FlagUsages())
 	}

@@ -39,6 +39,14 @@ func TestTargetsAreJudgedOnRoundsPairedInTime(t *testing.T) {
 	}
 }
 
+func TestEachBaselineGetsAColumnOfRatios(t *testing.T) {
+	c := contest{manyClients, []*entrant{served(peer.Fastserve, 0, 600), served(peer.Nginx, 0, 200), served(peer.H2O, 0, 400)}}
+	table := report([]contest{c}).Tables[0]
+	if got, want := fmt.Sprint(table.Header[3:5], table.Rows[0][3:5]), "[To nginx To h2o] [3.00x 1.50x]"; got != want {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestErrorRepliesDoNotCountAsThroughput(t *testing.T) {
 	if got := perCPU.of(run{Result: load.Result{Requests: 100, BadStatus: 40}, cpu: 2 * time.Second}); got != 30 {
 		t.Errorf("got %v, want 30", got)

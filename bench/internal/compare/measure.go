@@ -58,7 +58,7 @@ func (s stage) measure(ctx context.Context, p peer.Peer) (run, error) {
 		return run{}, err
 	}
 	defer server.Stop()
-	s.job.Endpoint = load.Endpoint{Addr: server.Addr, TLS: s.setup.Cert.Client()}
+	s.job.Endpoint = load.Endpoint{Addr: server.Addr, TLS: s.setup.Cert.Client(), HTTP2: s.http2}
 	if err := s.job.Check(s.job.Request, s.job.Depth); err != nil {
 		return run{}, fmt.Errorf("wrong reply: %w", err)
 	}

@@ -2,6 +2,7 @@ package compare
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -69,17 +70,16 @@ func (c contest) find(name string) *entrant {
 
 func report(contests []contest) *harness.Report {
 	r := &harness.Report{Figure: &chart.Figure{Title: "Requests per server CPU second: median and range"}}
-	table := harness.Table{Header: []string{
-		"Workload", "Server", "Requests per CPU second", "To " + contests[0].peers[1].Name, "Requests per second",
-		"p50", "p99", "Peak memory", "Errors", "Non-2xx",
-	}}
+	bases := baselines(contests)
+	table := harness.Table{Header: []string{"Workload", "Server", "Requests per CPU second"}}
+	for _, name := range bases {
+		table.Header = append(table.Header, "To "+name)
+	}
+	table.Header = append(table.Header, "Requests per second", "p50", "p99", "Peak memory", "Errors", "Non-2xx")
 	for _, c := range contests {
-		if c.peers[1].Name != contests[0].peers[1].Name {
-			table.Header[3] = "To the peer"
-		}
 		bars := chart.Bars{Title: c.title}
 		for _, e := range c.entrants {
-			table.Add(c.row(e)...)
+			table.Add(c.row(e, bases)...)
 			s := e.summary(perCPU)
 			bars.Bars = append(bars.Bars, chart.Bar{
 				Label: e.Label(), Value: s.Median, Low: s.Low, High: s.High, Highlight: e.Name == c.peers[0].Name,
@@ -92,6 +92,19 @@ func report(contests []contest) *harness.Report {
 	table.Caption = disturbance(contests)
 	r.Tables = []harness.Table{table}
 	return r
+}
+
+// baselines names the servers that get a column of ratios.
+func baselines(contests []contest) []string {
+	var names []string
+	for _, c := range contests {
+		for _, p := range c.peers[1:][:max(1, c.baselines)] {
+			if !slices.Contains(names, p.Name) {
+				names = append(names, p.Name)
+			}
+		}
+	}
+	return names
 }
 
 func disturbance(contests []contest) string {
@@ -111,23 +124,26 @@ func disturbance(contests []contest) string {
 	return fmt.Sprintf("In %d of %d runs, other work on the machine took more than a fifth of a CPU.", disturbed, all)
 }
 
-func (c contest) row(e *entrant) []string {
+func (c contest) row(e *entrant, bases []string) []string {
 	latency := func(m metric) string {
 		if d := time.Duration(e.summary(m).Median * float64(time.Second)); d > 0 {
 			return harness.Latency(d)
 		}
 		return "–"
 	}
-	ratio := "–"
-	if base := c.find(c.peers[1].Name); base != nil {
-		ratio = e.ratio(base, perCPU).Format(harness.Ratio)
+	cells := []string{c.name, e.Label(), e.summary(perCPU).Format(thousands)}
+	for _, name := range bases {
+		ratio := "–"
+		if base := c.find(name); base != nil {
+			ratio = e.ratio(base, perCPU).Format(harness.Ratio)
+		}
+		cells = append(cells, ratio)
 	}
 	errors, badStatus := e.failures()
-	return []string{
-		c.name, e.Label(), e.summary(perCPU).Format(thousands), ratio, e.summary(perSecond).Format(thousands),
-		latency(p50), latency(p99), harness.MiB(e.summary(peakRSS).Median),
+	return append(cells,
+		e.summary(perSecond).Format(thousands), latency(p50), latency(p99), harness.MiB(e.summary(peakRSS).Median),
 		harness.Count(float64(errors)), harness.Count(float64(badStatus)),
-	}
+	)
 }
 
 func thousands(v float64) string {

@@ -18,7 +18,8 @@ var (
 	Pinned   = suite{workloads: http1}.section("compare", "HTTP/1.1 workloads against the peers, server and wrk pinned apart")
 	Unpinned = suite{workloads: unpinned(keepAlive, pipelined), unpinned: true}.section("unpinned", "keep-alive and pipelining with a loop on every CPU")
 	Overhead = suite{workloads: []workload{overhead}}.section("overhead", "what the gate, the lifecycle advisor and metrics cost")
-	TLS      = suite{workloads: encrypted}.section("tls", "TLS against fasthttp, and HTTP/2 against net/http")
+	TLS      = suite{workloads: encrypted}.section("tls", "HTTP/1.1 over TLS against fasthttp")
+	HTTP2    = suite{workloads: http2}.section("http2", "HTTP/2 over TLS against nginx, h2o and net/http")
 	Proxy    = suite{workloads: proxied}.section("proxy", "fastserve --proxy against nginx with upstream keep-alive")
 )
 
@@ -117,9 +118,9 @@ func (w workload) enter(opts harness.Options) []*entrant {
 
 // hold runs a contest. Every other round goes in reverse, so that drift in the machine's speed favours no one.
 func (s suite) hold(ctx context.Context, env *harness.Env, c contest) (err error) {
-	setup := peer.Setup{CPUs: env.ServerCPUs}
+	setup := peer.Setup{CPUs: env.ServerCPUs, HTTP2: c.http2}
 	job := load.Job{
-		Request: c.request, Connections: c.connections, Depth: max(1, c.depth), Rate: c.rate,
+		Request: c.request, MorePaths: c.morePaths, Connections: c.connections, Depth: max(1, c.depth), Rate: c.rate,
 		Duration: env.Duration * time.Duration(max(1, c.stretch)),
 		CPUs:     env.ClientCPUs, Threads: min(4, len(env.ClientCPUs)), Dir: env.Dir,
 	}
@@ -152,7 +153,7 @@ func (s suite) hold(ctx context.Context, env *harness.Env, c contest) (err error
 				return fmt.Errorf("%s: %w", e.Name, err)
 			}
 			e.runs = append(e.runs, r)
-			env.Progress("%-10s %d/%d %-10s %9s per CPU second, %9s per second, %d failed%s",
+			env.Progress("%-13s %d/%d %-10s %9s per CPU second, %9s per second, %d failed%s",
 				c.name, round+1, e.rounds, e.Name, harness.Count(perCPU.of(r)), harness.Count(perSecond.of(r)), r.Errors+r.BadStatus, r.warning())
 		}
 		slices.Reverse(order)

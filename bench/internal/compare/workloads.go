@@ -18,17 +18,19 @@ type workload struct {
 
 	generate    func(context.Context, load.Job) (load.Result, error) // nil means load.Wrk
 	request     load.Request
+	morePaths   []string // take turns with the request's own
 	connections int
 	depth       int // 0 means 1
 	rate        int
 	stretch     int // multiplies the duration; 0 means 1
 	repeat      int // multiplies the rounds; 0 means 1
-	tls         bool
+	tls, http2  bool
 	backend     bool // start a backend, beside the load generator
 
-	peers   []peer.Peer // fastserve, then the baseline, then any others
-	extras  []peer.Peer // no target depends on these: they run with --full, or when named
-	targets []target
+	peers     []peer.Peer // fastserve, then the baselines, then any others
+	baselines int         // how many peers get a column of ratios; 0 means 1
+	extras    []peer.Peer // no target depends on these: they run with --full, or when named
+	targets   []target
 }
 
 var (
@@ -136,11 +138,6 @@ var encrypted = []workload{
 	{
 		name: "tls", title: "TLS keep-alive, 256 connections", request: load.Plaintext, connections: 256, tls: true, stretch: 3,
 		peers: pair, targets: []target{{"fasthttp", perCPU, 1.1}},
-	},
-	{
-		name: "http2", title: "HTTP/2, 16 connections of 16 streams", request: load.Plaintext, connections: 16, depth: 16, tls: true,
-		generate: load.H2load,
-		peers:    []peer.Peer{peer.Fastserve.With("--http2"), peer.NetHTTP}, targets: []target{{"net/http", perCPU, 0.85}},
 	},
 }
 

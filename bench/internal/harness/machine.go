@@ -40,7 +40,7 @@ func (e *Env) Machine(ctx context.Context) Machine {
 	for _, module := range regexp.MustCompile(`/(fasthttp|nbio|hertz|fiber)(?:/v\d+)? v(\S+)`).FindAllSubmatch(goMod, -1) {
 		m.Versions = append(m.Versions, fmt.Sprintf("%s %s", module[1], module[2]))
 	}
-	for _, tool := range [][2]string{{"nginx", "-v"}, {"haproxy", "-v"}, {"wrk", "-v"}, {"h2load", "--version"}} {
+	for _, tool := range [][2]string{{"nginx", "-v"}, {"h2o", "--version"}, {"haproxy", "-v"}, {"wrk", "-v"}, {"h2load", "--version"}} {
 		out, _ := exec.CommandContext(ctx, tool[0], tool[1]).CombinedOutput() // wrk -v exits with 1
 		if v := versionNumber.Find(out); v != nil {
 			m.Versions = append(m.Versions, tool[0]+" "+string(v))

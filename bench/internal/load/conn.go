@@ -5,6 +5,7 @@ package load
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -21,16 +22,21 @@ import (
 type Endpoint struct {
 	Addr    string
 	TLS     *tls.Config   // nil for plain HTTP
+	HTTP2   bool          // Check, Crowd and Client speak HTTP/2: by ALPN, or without TLS by prior knowledge
 	Timeout time.Duration // for connecting, and for each reply; 0 means 10 s
 }
 
 // URL returns the URL of a path on the endpoint.
-func (e Endpoint) URL(path string) string {
+func (e Endpoint) URL(path string) string { return e.scheme() + "://" + e.Addr + path }
+
+func (e Endpoint) scheme() string {
 	if e.TLS != nil {
-		return "https://" + e.Addr + path
+		return "https"
 	}
-	return "http://" + e.Addr + path
+	return "http"
 }
+
+func (e Endpoint) timeout() time.Duration { return cmp.Or(e.Timeout, 10*time.Second) }
 
 // Request is a request and the reply that it must get. It is a POST if it has a body.
 type Request struct {
@@ -43,6 +49,13 @@ type Request struct {
 
 // Plaintext is the smallest request, which every peer answers.
 var Plaintext = Request{Path: "/plaintext", WantType: serve.PlainText, WantBody: serve.Hello}
+
+// Item returns the nth of many requests with different paths, which all get Plaintext's reply.
+func Item(n int) Request {
+	r := Plaintext
+	r.Path = fmt.Sprintf("%s%d/photo-%08x.webp?width=%d", serve.Items, n, uint32(n)*2654435761, 100+n%900)
+	return r
+}
 
 // Echo returns a request that the server answers with its own body.
 func Echo(body string) Request {
@@ -60,13 +73,20 @@ func (r Request) Closing() Request {
 	return r
 }
 
-// Bytes returns the request as it is sent.
-func (r Request) Bytes() []byte {
-	method, length := http.MethodGet, ""
+func (r Request) method() string {
 	if r.Body != "" {
-		method, length = http.MethodPost, fmt.Sprintf("Content-Length: %d\r\n", len(r.Body))
+		return http.MethodPost
 	}
-	b := fmt.Appendf(nil, "%s %s HTTP/1.1\r\nHost: localhost\r\n%s", method, r.Path, length)
+	return http.MethodGet
+}
+
+// Bytes returns the request as HTTP/1.1 sends it.
+func (r Request) Bytes() []byte {
+	var length string
+	if r.Body != "" {
+		length = fmt.Sprintf("Content-Length: %d\r\n", len(r.Body))
+	}
+	b := fmt.Appendf(nil, "%s %s HTTP/1.1\r\nHost: localhost\r\n%s", r.method(), r.Path, length)
 	for _, h := range r.Headers {
 		b = append(append(b, h...), "\r\n"...)
 	}
@@ -97,7 +117,7 @@ func (r Request) Verify(reply Reply) error {
 	return nil
 }
 
-// Conn is one HTTP/1.1 client connection.
+// Conn is one client connection. Receive and Do speak HTTP/1.1.
 type Conn struct {
 	net.Conn
 	timeout time.Duration
@@ -110,14 +130,16 @@ var readers = sync.Pool{New: func() any { return bufio.NewReader(nil) }}
 func (e Endpoint) Dial() (*Conn, error) { return e.dial(net.Dialer{}) }
 
 func (e Endpoint) dial(d net.Dialer) (*Conn, error) {
-	if d.Timeout = e.Timeout; d.Timeout == 0 {
-		d.Timeout = 10 * time.Second
-	}
+	d.Timeout = e.timeout()
 	c, err := d.Dial("tcp", e.Addr)
 	if err != nil {
 		return nil, err
 	}
 	if e.TLS != nil {
+		if e.HTTP2 {
+			e.TLS = e.TLS.Clone()
+			e.TLS.NextProtos = []string{"h2"}
+		}
 		c = tls.Client(c, e.TLS) // the first write shakes hands, under its deadline
 	}
 	return &Conn{Conn: c, timeout: d.Timeout}, nil
@@ -174,12 +196,21 @@ func (c *Conn) Reset() {
 }
 
 // Check sends a request depth times in one write, on a new connection, and verifies every reply.
+// Over HTTP/2 it sends the request once.
 func (e Endpoint) Check(r Request, depth int) error {
 	c, err := e.Dial()
 	if err != nil {
 		return err
 	}
 	defer c.Close()
+	return e.open(c, r, depth)
+}
+
+// open makes the first requests of a connection.
+func (e Endpoint) open(c *Conn, r Request, depth int) error {
+	if e.HTTP2 {
+		return c.openHTTP2(e, r)
+	}
 	if err := c.Send(bytes.Repeat(r.Bytes(), depth)); err != nil {
 		return err
 	}

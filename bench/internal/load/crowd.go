@@ -35,7 +35,7 @@ func (c *Crowd) Join() (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
-	if _, err := conn.Do(Plaintext); err != nil {
+	if err := c.open(conn, Plaintext, 1); err != nil {
 		conn.Reset()
 		return 0, err
 	}

@@ -91,11 +91,14 @@ func TestToolOutputIsParsedOrRefused(t *testing.T) {
 		t.Error("wrk: output with no result was accepted")
 	}
 	const counts = "\nrequests: 100 total, 120 started, 100 done, 93 succeeded, 7 failed, 2 errored, 0 timeout"
-	if got, err := parseH2load("Application protocol: h2" + counts); err != nil || got != (Result{Requests: 100, BadStatus: 5, Errors: 2}) {
+	if got, err := parseH2load("Cipher: " + cipher + "\nApplication protocol: h2" + counts); err != nil || got != (Result{Requests: 100, BadStatus: 5, Errors: 2}) {
 		t.Errorf("h2load: got %+v, %v", got, err)
 	}
-	if _, err := parseH2load("Application protocol: http/1.1" + counts); err == nil {
+	if _, err := parseH2load("Cipher: " + cipher + "\nApplication protocol: http/1.1" + counts); err == nil {
 		t.Error("h2load: a fallback to HTTP/1.1 was accepted")
+	}
+	if _, err := parseH2load("Cipher: ECDHE-ECDSA-AES128-GCM-SHA256\nApplication protocol: h2" + counts); err == nil {
+		t.Error("h2load: a fallback to TLS 1.2 was accepted")
 	}
 }
 

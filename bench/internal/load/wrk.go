@@ -20,6 +20,7 @@ import (
 type Job struct {
 	Endpoint
 	Request     Request
+	MorePaths   []string // for H2load: paths that take turns with the request's own
 	Connections int
 	Depth       int // requests in flight on each connection: pipelined, or HTTP/2 streams
 	Rate        int // requests per second, for Paced

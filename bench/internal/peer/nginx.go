@@ -26,6 +26,7 @@ http {
 	%s
 	server {
 		listen %s reuseport backlog=4096;
+		%s
 		location / { %s }
 	}
 }
@@ -48,8 +49,16 @@ func startNginx(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, 
 			proxy_set_header Host $http_host; proxy_set_header X-Forwarded-For $remote_addr;
 			proxy_set_header X-Forwarded-Host $http_host; proxy_set_header X-Forwarded-Proto $scheme;`
 	}
+	listen, ssl := addr, ""
+	if s.Cert != nil {
+		listen += " ssl"
+		ssl = fmt.Sprintf("ssl_protocols TLSv1.3; ssl_certificate %q; ssl_certificate_key %q;", s.Cert.CertFile, s.Cert.KeyFile)
+	}
+	if s.HTTP2 {
+		listen += " http2"
+	}
 	config := filepath.Join(env.Dir, "nginx.conf")
-	if err := os.WriteFile(config, fmt.Appendf(nil, nginxConfig, len(s.CPUs), upstream, addr, location), 0o600); err != nil {
+	if err := os.WriteFile(config, fmt.Appendf(nil, nginxConfig, len(s.CPUs), upstream, listen, ssl, location), 0o600); err != nil {
 		return nil, err
 	}
 	return proc.Start(ctx, proc.Spec{Args: []string{"nginx", "-p", env.Dir, "-c", config}, CPUs: s.CPUs, Addr: addr})

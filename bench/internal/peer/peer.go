@@ -25,6 +25,7 @@ type Setup struct {
 	CPUs    proc.CPUs    // empty means the Env's ServerCPUs
 	Backend string       // the address that it calls or proxies to
 	Cert    *Certificate // if set, it serves TLS
+	HTTP2   bool         // it speaks HTTP/2, if it can
 	Profile string       // where a peer that CanProfile writes its CPU profile on SIGTERM
 }
 
@@ -38,6 +39,7 @@ var (
 	Floor     = Peer{Name: "floor", pkg: "floor"}
 	Fiber     = Peer{Name: "fiber", pkg: "fiber"}
 	Nginx     = Peer{Name: "nginx", launch: startNginx}
+	H2O       = Peer{Name: "h2o", launch: startH2O}
 	Proxy     = Peer{Name: "fastserve", launch: startProxy} // the fastserve command in front of the backend
 )
 
@@ -93,6 +95,9 @@ func (p Peer) Start(ctx context.Context, env *harness.Env, s Setup) (*proc.Proce
 	args := append([]string{"--backend", s.Backend, "--cpuprofile", s.Profile}, p.args...)
 	if s.Cert != nil {
 		args = append(args, "--tls-cert", s.Cert.CertFile, "--tls-key", s.Cert.KeyFile)
+	}
+	if s.HTTP2 {
+		args = append(args, "--http2")
 	}
 	return env.ServeOn(ctx, s.CPUs, "bench/servers/"+p.pkg, args...)
 }

@@ -2,6 +2,7 @@
 package routes
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 
@@ -11,18 +12,22 @@ import (
 	"github.com/fastserve/fastserve/internal/demo"
 )
 
-// Server returns a server with default settings that answers the demo routes and three more:
-// /backend relays a reply from the backend, /upload counts the body, /download?bytes=N sends N zeros.
+// Server returns a server with default settings that answers the demo routes and four more:
+// /backend relays a reply from the backend, /upload counts the body, /download?bytes=N sends N zeros,
+// and any path below /items/ is answered as /plaintext is.
 func Server(backend string) *fasthttp.Server {
 	client := &fasthttp.HostClient{Addr: backend, MaxConns: 1024}
 	return &fasthttp.Server{Name: serve.Name, Handler: func(ctx *fasthttp.RequestCtx) {
-		switch string(ctx.Path()) {
-		case "/backend":
+		switch path := ctx.Path(); {
+		case string(path) == "/backend":
 			callBackend(ctx, client)
-		case "/upload":
+		case string(path) == "/upload":
 			upload(ctx)
-		case "/download":
+		case string(path) == "/download":
 			download(ctx)
+		case bytes.HasPrefix(path, []byte(serve.Items)):
+			ctx.SetContentType(serve.PlainText)
+			ctx.SetBodyString(serve.Hello)
 		default:
 			demo.Handler(ctx)
 		}
@@ -51,7 +56,7 @@ func callBackend(ctx *fasthttp.RequestCtx, client *fasthttp.HostClient) {
 func upload(ctx *fasthttp.RequestCtx) {
 	body := ctx.RequestBodyStream()
 	if body == nil {
-		ctx.Error("/upload needs a body and a server started with --stream", fasthttp.StatusBadRequest)
+		fmt.Fprint(ctx, len(ctx.Request.Body()))
 		return
 	}
 	// The wrapper hides Discard's ReadFrom, which would read 8 KiB at a time.

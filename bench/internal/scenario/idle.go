@@ -79,9 +79,13 @@ func percent(share float64) string { return fmt.Sprintf("%.2f%%", 100*share) }
 func compareIdle(ctx context.Context, env *harness.Env, report *harness.Report, kind string, peers []peer.Peer, cert *peer.Certificate) (map[string]idleCost, error) {
 	costs := map[string]idleCost{}
 	bars := chart.Bars{Title: kind}
+	connections := idleConnections
+	if cert != nil {
+		connections = idleTLSConnections
+	}
 	for _, p := range peers {
 		env.Progress("idle: %s, %s", p.Name, kind)
-		c, err := measureIdle(ctx, env, p, cert)
+		c, err := measureIdle(ctx, env, p, peer.Setup{Cert: cert}, connections)
 		if err != nil {
 			return nil, fmt.Errorf("%s, %s: %w", p.Name, kind, err)
 		}
@@ -97,17 +101,14 @@ func compareIdle(ctx context.Context, env *harness.Env, report *harness.Report, 
 	return costs, nil
 }
 
-func measureIdle(ctx context.Context, env *harness.Env, p peer.Peer, cert *peer.Certificate) (c idleCost, err error) {
-	c.connections = idleConnections
-	if cert != nil {
-		c.connections = idleTLSConnections
-	}
-	server, err := p.Start(ctx, env, peer.Setup{Cert: cert})
+func measureIdle(ctx context.Context, env *harness.Env, p peer.Peer, setup peer.Setup, connections int) (c idleCost, err error) {
+	c.connections = connections
+	server, err := p.Start(ctx, env, setup)
 	if err != nil {
 		return c, err
 	}
 	defer server.Stop()
-	crowd := load.Crowd{Endpoint: load.Endpoint{Addr: server.Addr, TLS: cert.Client()}}
+	crowd := load.Crowd{Endpoint: load.Endpoint{Addr: server.Addr, TLS: setup.Cert.Client(), HTTP2: setup.HTTP2}}
 	defer crowd.Close()
 	// The first requests page in code and fill pools, which is no cost of a connection.
 	for range 20 {

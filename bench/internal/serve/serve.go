@@ -15,11 +15,15 @@ import (
 // Name is every server's Server header. It is as long as nginx's.
 const Name = "bench"
 
+// Items begins the paths that all get the reply of /plaintext.
+const Items = "/items/"
+
 // Flags are the flags that the harness may give to any server.
 type Flags struct {
 	Listen    string
 	Backend   string
 	Cert, Key string
+	HTTP2     bool
 }
 
 // Main parses the flags and calls run, until that fails or SIGTERM arrives.
@@ -29,6 +33,7 @@ func Main(run func(Flags) error) {
 	flag.StringVar(&f.Backend, "backend", "", "address that /backend calls")
 	flag.StringVar(&f.Cert, "tls-cert", "", "serve TLS with this certificate")
 	flag.StringVar(&f.Key, "tls-key", "", "the certificate's key")
+	flag.BoolVar(&f.HTTP2, "http2", false, "speak HTTP/2, with or without TLS")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file on SIGTERM")
 	flag.Parse()
 

@@ -7,12 +7,13 @@ import (
 	"io"
 	"net/http"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/fastserve/fastserve/bench/internal/serve"
 )
 
-// Handler answers /plaintext, /json, /echo and /sleep.
+// Handler answers /plaintext, /json, /echo, /sleep, /upload and the paths below /items/.
 func Handler(w http.ResponseWriter, r *http.Request) {
 	var body []byte
 	var err error
@@ -32,9 +33,16 @@ func Handler(w http.ResponseWriter, r *http.Request) {
 		ms, err = strconv.Atoi(r.URL.Query().Get("ms"))
 		time.Sleep(time.Duration(ms) * time.Millisecond)
 		body = fmt.Appendf(nil, serve.Slept, ms)
+	case "/upload":
+		var n int64
+		n, err = io.Copy(struct{ io.Writer }{io.Discard}, r.Body) // without Discard's ReadFrom, which reads 8 KiB at a time
+		body = strconv.AppendInt(nil, n, 10)
 	default:
-		http.NotFound(w, r)
-		return
+		if !strings.HasPrefix(r.URL.Path, serve.Items) {
+			http.NotFound(w, r)
+			return
+		}
+		body = hello
 	}
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)

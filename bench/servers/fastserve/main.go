@@ -18,7 +18,7 @@ func main() {
 	ceiling := flag.Int("max-connections", 0, "the connection ceiling")
 	bare := flag.Bool("bare", false, "turn the lifecycle advisor and request metrics off")
 	stream := flag.Bool("stream", false, "stream request bodies")
-	http2 := flag.Bool("http2", false, "offer HTTP/2 over TLS")
+	maxBody := flag.Int("max-body", 0, "the largest request body, in bytes")
 
 	serve.Main(func(f serve.Flags) error {
 		opts := []engine.Option{engine.WithMaxConnections(*ceiling)}
@@ -32,11 +32,11 @@ func main() {
 		if *bare {
 			opts = append(opts, engine.WithLifecycle(lifecycle.Policy{}), engine.WithRequestMetrics(false))
 		}
-		if *http2 {
-			opts = append(opts, engine.WithHTTP2())
+		if f.HTTP2 {
+			opts = append(opts, engine.WithHTTP2(), engine.WithH2C())
 		}
 		s := routes.Server(f.Backend)
-		s.StreamRequestBody = *stream
+		s.StreamRequestBody, s.MaxRequestBodySize = *stream, *maxBody
 		srv, err := engine.New(s, opts...)
 		if err != nil {
 			return err

@@ -1,4 +1,4 @@
-// Command nethttp serves the benchmark's routes with net/http. With TLS it offers HTTP/2.
+// Command nethttp serves the benchmark's routes with net/http.
 package main
 
 import (
@@ -10,10 +10,13 @@ import (
 
 func main() {
 	serve.Main(func(f serve.Flags) error {
-		handler := http.HandlerFunc(stdroutes.Handler)
+		s := &http.Server{Addr: f.Listen, Handler: http.HandlerFunc(stdroutes.Handler), Protocols: new(http.Protocols)}
+		s.Protocols.SetHTTP1(true)
+		s.Protocols.SetHTTP2(f.HTTP2)
+		s.Protocols.SetUnencryptedHTTP2(f.HTTP2)
 		if f.Cert != "" {
-			return http.ListenAndServeTLS(f.Listen, f.Cert, f.Key, handler)
+			return s.ListenAndServeTLS(f.Cert, f.Key)
 		}
-		return http.ListenAndServe(f.Listen, handler)
+		return s.ListenAndServe()
 	})
 }
