@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"net/http"
 	"strings"
@@ -18,7 +17,7 @@ import (
 // Clients for each endpoint. Together they want more connections than the ceiling allows.
 const (
 	goodClients  = 16
-	http2Streams = 4
+	http2Streams = 4 // on each HTTP/2 client, beside one that is abandoned
 	rudeClients  = 48
 	shownLosses  = 10
 )
@@ -30,6 +29,7 @@ type traffic struct {
 	group  sync.WaitGroup
 
 	answered, shed, lost, rude atomic.Int64
+	overHTTP2                  atomic.Int64 // of those answered
 }
 
 func startTraffic(ctx context.Context, env *harness.Env, endpoints []load.Endpoint, seed uint64) *traffic {
@@ -48,10 +48,13 @@ func startTraffic(ctx context.Context, env *harness.Env, endpoints []load.Endpoi
 		}
 	}
 	for _, e := range endpoints {
-		h2 := newHTTP2Client(e)
-		context.AfterFunc(ctx, h2.CloseIdleConnections)
 		start(goodClients, func(random *rand.Rand) { t.converse(ctx, e, random) })
-		start(http2Streams, func(random *rand.Rand) { t.stream(h2, e, randomRequest(random, true)) })
+		for _, settings := range http2Settings {
+			client := newHTTP2Client(e, settings)
+			context.AfterFunc(ctx, client.CloseIdleConnections)
+			start(http2Streams, func(random *rand.Rand) { t.stream(client, random) })
+			start(1, func(random *rand.Rand) { client.abandon(ctx, random) })
+		}
 		start(rudeClients, func(random *rand.Rand) {
 			misbehave(ctx, e, random)
 			t.rude.Add(1)
@@ -67,7 +70,8 @@ func (t *traffic) stop() {
 }
 
 func (t *traffic) String() string {
-	return fmt.Sprintf("%d answered, %d shed, %d lost, beside %d rude connections", t.answered.Load(), t.shed.Load(), t.lost.Load(), t.rude.Load())
+	return fmt.Sprintf("%d answered (%d over HTTP/2), %d shed, %d lost, beside %d rude connections",
+		t.answered.Load(), t.overHTTP2.Load(), t.shed.Load(), t.lost.Load(), t.rude.Load())
 }
 
 // pause waits for up to limit and reports whether the traffic goes on.
@@ -145,29 +149,4 @@ func (t *traffic) exchange(conn *load.Conn, e load.Endpoint, random *rand.Rand) 
 		}
 	}
 	return true
-}
-
-func newHTTP2Client(e load.Endpoint) *http.Client {
-	transport := &http.Transport{TLSClientConfig: e.TLS.Clone(), Protocols: new(http.Protocols)}
-	transport.Protocols.SetHTTP2(true)
-	transport.Protocols.SetUnencryptedHTTP2(true)
-	return &http.Client{Transport: transport, Timeout: 10 * time.Second}
-}
-
-// stream sends a request over HTTP/2. net/http sends it again only if a GOAWAY says that it was not processed.
-func (t *traffic) stream(client *http.Client, e load.Endpoint, r load.Request) {
-	var resp *http.Response
-	var err error
-	if r.Body == "" {
-		resp, err = client.Get(e.URL(r.Path))
-	} else {
-		resp, err = client.Post(e.URL(r.Path), r.WantType, strings.NewReader(r.Body))
-	}
-	if err != nil {
-		t.count(e, r, load.Reply{}, fmt.Errorf("HTTP/2: %w", err))
-		return
-	}
-	defer resp.Body.Close()
-	body, err := io.ReadAll(resp.Body)
-	t.count(e, r, load.Reply{Status: resp.StatusCode, Header: resp.Header, Body: string(body)}, err)
 }

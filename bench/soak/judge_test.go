@@ -56,7 +56,7 @@ func TestAnotherRequestsReplyCountsAsLost(t *testing.T) {
 	tr.count(load.Endpoint{}, request, load.Reply{Status: 200, Header: header, Body: "theirs"}, nil)
 	tr.count(load.Endpoint{}, request, load.Reply{Status: 502}, nil)
 	tr.count(load.Endpoint{}, request, load.Reply{}, errors.New("reset"))
-	if got, want := tr.String(), "1 answered, 1 shed, 3 lost, beside 0 rude connections"; got != want {
+	if got, want := tr.String(), "1 answered (0 over HTTP/2), 1 shed, 3 lost, beside 0 rude connections"; got != want {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }

@@ -107,7 +107,8 @@ func soak(ctx context.Context, env *harness.Env, s *server, duration time.Durati
 		return nil, err
 	}
 	report := judge(before, history, after, duration)
-	report.Target("Replies", "none lost or wrong", traffic.String(), traffic.lost.Load() == 0 && traffic.answered.Load() > 0)
+	bothProtocols := 0 < traffic.overHTTP2.Load() && traffic.overHTTP2.Load() < traffic.answered.Load()
+	report.Target("Replies", "none lost or wrong", traffic.String(), traffic.lost.Load() == 0 && bothProtocols)
 	report.Tables = append(report.Tables, events)
 	return report, s.Terminate(10 * time.Second)
 }

@@ -11,7 +11,7 @@ import (
 
 const post = "POST /echo HTTP/1.1\r\nHost: localhost\r\n"
 
-// rudeness is what a rude client sends before it stops, never having read a byte.
+// rudeness is what a rude HTTP/1 client sends before it stops, never having read a byte.
 var rudeness = []string{
 	"",                             // nothing at all
 	string(load.Plaintext.Bytes()), // one request, and then it sits idle
@@ -38,7 +38,7 @@ const (
 
 // misbehave makes one rude connection. Its errors are the server defending itself, so they only end it.
 func misbehave(ctx context.Context, e load.Endpoint, random *rand.Rand) {
-	e.Timeout = longestStay
+	e.Timeout, e.HTTP2 = longestStay, random.IntN(2) == 0
 	if random.IntN(10) == 0 {
 		e.TLS = nil // plain bytes, even to the TLS port
 	}
@@ -48,6 +48,9 @@ func misbehave(ctx context.Context, e load.Endpoint, random *rand.Rand) {
 	}
 	defer conn.Close()
 	wire := []byte(rudeness[random.IntN(len(rudeness))])
+	if e.HTTP2 {
+		wire = rudeFrames(e, random)
+	}
 	if random.IntN(5) == 0 {
 		for i := 0; i < trickled && len(wire) > 0 && pause(ctx, random, 80*time.Millisecond); i++ {
 			if conn.Send(wire[:1]) != nil {
