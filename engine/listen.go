@@ -26,7 +26,7 @@ func ListenAndServe(addr string, handler fasthttp.RequestHandler) error {
 // served, so a program should wait for Shutdown to return before it exits.
 //
 // After a shutdown has stopped accepting, Serve closes ln and returns nil.
-func (s *Server) Serve(ln net.Listener) error { return s.serve(ln, nil) }
+func (s *Server) Serve(ln net.Listener) error { return s.reactor.Accept(ln, nil) }
 
 // ListenAndServe serves on a TCP address, over IPv4 and IPv6. See [Server.Serve].
 func (s *Server) ListenAndServe(addr string) error { return s.listenAndServe(addr, nil) }
@@ -56,7 +56,7 @@ func (s *Server) ServeTLS(ln net.Listener, certFile, keyFile string) error {
 	if err != nil {
 		return err
 	}
-	return s.serve(ln, config)
+	return s.reactor.Accept(ln, config)
 }
 
 // ServeTLSEmbed is [Server.ServeTLS] with the PEM data given directly.
@@ -65,7 +65,7 @@ func (s *Server) ServeTLSEmbed(ln net.Listener, certData, keyData []byte) error 
 	if err != nil {
 		return err
 	}
-	return s.serve(ln, config)
+	return s.reactor.Accept(ln, config)
 }
 
 // ListenAndServeTLS is [Server.ServeTLS] on a TCP address.
@@ -92,32 +92,5 @@ func (s *Server) listenAndServe(addr string, config *tls.Config) error {
 		return err
 	}
 	defer ln.Close()
-	return s.serve(ln, config)
-}
-
-func (s *Server) serve(ln net.Listener, config *tls.Config) error {
-	s.mu.Lock()
-	if s.drain.stopping.Err() != nil {
-		s.mu.Unlock()
-		_ = ln.Close()
-		return nil
-	}
-	if err := s.start(); err != nil {
-		s.mu.Unlock()
-		return err
-	}
-	s.listeners++
-	s.mu.Unlock()
-
-	defer func() {
-		s.mu.Lock()
-		s.listeners--
-		s.mu.Unlock()
-		s.stopIfUnused()
-	}()
-	err := (&listener{Listener: ln, server: s, addr: ln.Addr(), tls: config}).run()
-	if isClosedListener(err) {
-		return nil
-	}
-	return err
+	return s.reactor.Accept(ln, config)
 }

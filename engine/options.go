@@ -44,7 +44,7 @@ func WithAdmission(gate *admission.Gate) Option {
 		if gate == nil {
 			return errors.New("WithAdmission(nil): pass a gate from admission.New")
 		}
-		s.gate = gate
+		s.Gate = gate
 		return nil
 	}
 }
@@ -61,7 +61,7 @@ func WithMaxConnections(n int) Option {
 // [lifecycle.DefaultPolicy], and the zero Policy retires none.
 func WithLifecycle(p lifecycle.Policy) Option {
 	return func(s *settings) error {
-		s.policy = p
+		s.Policy = p
 		return p.Validate()
 	}
 }
@@ -83,27 +83,27 @@ func WithCancelOnDisconnect() Option {
 // from a request's first byte to the end of its head. The default is 60 s, or the
 // fasthttp.Server's ReadTimeout if that is longer.
 func WithHeadTimeout(d time.Duration) Option {
-	return limit("WithHeadTimeout", d, func(s *settings) *time.Duration { return &s.headTimeout })
+	return limit("WithHeadTimeout", d, func(s *settings) *time.Duration { return &s.HeadTimeout })
 }
 
 // WithReadTimeout limits the time that a request body may go without progress.
 // The default is 60 s, or the fasthttp.Server's ReadTimeout if that is longer.
 // That field, if set, still limits the whole request.
 func WithReadTimeout(d time.Duration) Option {
-	return limit("WithReadTimeout", d, func(s *settings) *time.Duration { return &s.readTimeout })
+	return limit("WithReadTimeout", d, func(s *settings) *time.Duration { return &s.ReadTimeout })
 }
 
 // WithWriteTimeout limits the time that a client may leave a reply untaken. The
 // default is 60 s, or the fasthttp.Server's WriteTimeout if that is longer. That
 // field, if set, still limits the whole reply.
 func WithWriteTimeout(d time.Duration) Option {
-	return limit("WithWriteTimeout", d, func(s *settings) *time.Duration { return &s.writeTimeout })
+	return limit("WithWriteTimeout", d, func(s *settings) *time.Duration { return &s.WriteTimeout })
 }
 
 // WithIdleTimeout limits the wait between requests. The default is the
 // fasthttp.Server's IdleTimeout, or else its ReadTimeout, or else 120 s.
 func WithIdleTimeout(d time.Duration) Option {
-	return limit("WithIdleTimeout", d, func(s *settings) *time.Duration { return &s.idleTimeout })
+	return limit("WithIdleTimeout", d, func(s *settings) *time.Duration { return &s.IdleTimeout })
 }
 
 // WithHandshakeTimeout limits a TLS handshake. The default is the
@@ -134,7 +134,7 @@ func WithShutdownTimeout(d time.Duration) Option {
 // those of its trailer. The default is 64 KiB, or the fasthttp.Server's
 // ReadBufferSize if that is larger.
 func WithMaxHeadSize(n int) Option {
-	return limit("WithMaxHeadSize", n, func(s *settings) *int { return &s.maxHead })
+	return limit("WithMaxHeadSize", n, func(s *settings) *int { return &s.MaxHead })
 }
 
 // WithMaxBufferedBytes limits the request and reply bytes held in memory for all
@@ -147,7 +147,7 @@ func WithMaxBufferedBytes(n int64) Option {
 // WithRequestMetrics sets whether each request is counted by status class and in
 // the histograms. By default it is. The other metrics are always kept.
 func WithRequestMetrics(on bool) Option {
-	return set(func(s *settings) { s.requestMetrics = on })
+	return set(func(s *settings) { s.RequestMetrics = on })
 }
 
 // WithHTTP2 offers HTTP/2 to TLS clients, by ALPN.
@@ -160,5 +160,5 @@ func WithH2C() Option { return set(func(s *settings) { s.h2c = true }) }
 // WithMaxConcurrentStreams limits the streams that each new HTTP/2 connection may
 // have open. The default is 100.
 func WithMaxConcurrentStreams(n int) Option {
-	return limit("WithMaxConcurrentStreams", n, func(s *settings) *int { return &s.maxStreams })
+	return limit("WithMaxConcurrentStreams", n, func(s *settings) *int { return &s.MaxStreams })
 }

@@ -11,6 +11,9 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/admission"
+	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/exchange"
+	"github.com/fastserve/fastserve/internal/reactor"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
@@ -18,20 +21,13 @@ import (
 // Reconfigure swaps in another.
 type settings struct {
 	fixed
+	exchange.Settings
 
-	gate           *admission.Gate
-	policy         lifecycle.Policy
 	maxConnections int
-	maxHead        int
-	maxStreams     int
 	maxBuffered    int64
-
-	headTimeout, readTimeout, writeTimeout, idleTimeout time.Duration
-	handshakeTimeout, drainDelay, shutdownTimeout       time.Duration
-
-	requestMetrics bool
 	advertiseIdle  bool
-	keepAlive      string // the value of the Keep-Alive header, if one is sent
+
+	handshakeTimeout, drainDelay, shutdownTimeout time.Duration
 }
 
 // fixed is the settings that cannot change after New.
@@ -49,20 +45,22 @@ func defaults(base *fasthttp.Server) (settings, error) {
 	gate, err := admission.New(admission.Config{})
 	read := max(base.ReadTimeout, 0)
 	return settings{
-		fixed:          fixed{name: "default"},
-		gate:           gate,
-		policy:         lifecycle.DefaultPolicy(),
-		maxHead:        max(64<<10, base.ReadBufferSize),
-		maxStreams:     100,
-		maxBuffered:    512 << 20,
-		requestMetrics: true,
+		fixed: fixed{name: "default"},
+		Settings: exchange.Settings{
+			Gate:           gate,
+			Policy:         lifecycle.DefaultPolicy(),
+			MaxHead:        max(64<<10, base.ReadBufferSize),
+			MaxStreams:     100,
+			RequestMetrics: true,
 
-		headTimeout:  max(time.Minute, read),
-		readTimeout:  max(time.Minute, read),
-		writeTimeout: max(time.Minute, base.WriteTimeout),
-		// Longer than load balancers keep a connection, so that they close first
-		// and never send a request into one that is closing.
-		idleTimeout:      max(0, cmp.Or(base.IdleTimeout, read, 2*time.Minute)),
+			HeadTimeout:  max(time.Minute, read),
+			ReadTimeout:  max(time.Minute, read),
+			WriteTimeout: max(time.Minute, base.WriteTimeout),
+			// Longer than load balancers keep a connection, so that they close first
+			// and never send a request into one that is closing.
+			IdleTimeout: max(0, cmp.Or(base.IdleTimeout, read, 2*time.Minute)),
+		},
+		maxBuffered:      512 << 20,
 		handshakeTimeout: cmp.Or(read, 10*time.Second),
 		shutdownTimeout:  time.Minute,
 	}, err
@@ -78,11 +76,25 @@ func (s settings) with(options []Option) (*settings, error) {
 			return nil, fmt.Errorf("engine: %w", err)
 		}
 	}
-	s.maxHead = cmp.Or(s.maxHead, math.MaxInt32)
-	s.maxStreams = cmp.Or(s.maxStreams, math.MaxInt32)
-	s.keepAlive = ""
-	if s.advertiseIdle && s.idleTimeout > 0 {
-		s.keepAlive = "timeout=" + strconv.Itoa(int(s.idleTimeout/time.Second))
+	s.MaxHead = cmp.Or(s.MaxHead, math.MaxInt32)
+	s.MaxStreams = cmp.Or(s.MaxStreams, math.MaxInt32)
+	s.KeepAlive = ""
+	if s.advertiseIdle && s.IdleTimeout > 0 {
+		s.KeepAlive = "timeout=" + strconv.Itoa(int(s.IdleTimeout/time.Second))
 	}
 	return &s, nil
+}
+
+// apply puts the settings in force.
+func (s *Server) apply(set *settings) {
+	s.settings.Store(set)
+	s.host.Settings.Store(&set.Settings)
+	s.host.Budget.SetLimit(set.maxBuffered)
+	s.reactor.SetLimits(reactor.Limits{
+		MaxConnections: set.maxConnections,
+		FirstByte:      min(clock.After(0, set.HeadTimeout), clock.After(0, s.host.Base.ReadTimeout)),
+		Idle:           set.IdleTimeout,
+		Handshake:      set.handshakeTimeout,
+		WriteStall:     set.WriteTimeout,
+	})
 }

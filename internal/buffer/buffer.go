@@ -85,11 +85,15 @@ func (q *Buffer) makeRoom() {
 func (q *Buffer) Commit(n int) { q.b = q.b[:len(q.b)+n] }
 
 // Append queues a copy of p.
-func (q *Buffer) Append(p []byte) {
-	if cap(q.b)-len(q.b) < len(p) {
-		q.move(max(Size, q.Len()+len(p)))
+func (q *Buffer) Append(p []byte) { copy(q.Extend(len(p)), p) }
+
+// Extend queues n bytes, and returns them for the caller to fill.
+func (q *Buffer) Extend(n int) []byte {
+	if cap(q.b)-len(q.b) < n {
+		q.move(max(Size, q.Len()+n))
 	}
-	q.b = append(q.b, p...)
+	q.b = q.b[:len(q.b)+n]
+	return q.b[len(q.b)-n:]
 }
 
 // Shrink cuts the memory held to under four times the bytes queued.

@@ -131,16 +131,17 @@ func (fd *FD) PeerLeft() bool {
 	return left
 }
 
-// Sending reports whether the peer has yet to acknowledge data that was written.
-func (fd *FD) Sending() (sending bool) {
-	_ = fd.Control(func(fd int) error { sending = Sending(uintptr(fd)); return nil })
-	return sending
+// Unacknowledged returns the bytes written that the peer has yet to acknowledge. A
+// FIN counts as one.
+func (fd *FD) Unacknowledged() (n int) {
+	_ = fd.Control(func(fd int) error { n = Unacknowledged(uintptr(fd)); return nil })
+	return n
 }
 
-// Sending is FD.Sending for a descriptor that someone else keeps open.
-func Sending(fd uintptr) bool {
-	queued, _ := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ)
-	return queued > 1 // a FIN counts as one
+// Unacknowledged is FD.Unacknowledged for a descriptor that someone else keeps open.
+func Unacknowledged(fd uintptr) int {
+	n, _ := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ)
+	return n
 }
 
 // LocalAddr returns the socket's own address, or nil if it is closed.

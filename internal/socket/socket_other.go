@@ -45,11 +45,11 @@ func (*FD) ResetOnClose() {}
 // PeerLeft is not supported.
 func (*FD) PeerLeft() bool { return false }
 
-// Sending is not supported.
-func (*FD) Sending() bool { return false }
+// Unacknowledged is not supported.
+func (*FD) Unacknowledged() int { return 0 }
 
-// Sending is not supported.
-func Sending(uintptr) bool { return false }
+// Unacknowledged is not supported.
+func Unacknowledged(uintptr) int { return 0 }
 
 // LocalAddr is not supported.
 func (*FD) LocalAddr() net.Addr { return nil }

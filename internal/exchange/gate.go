@@ -1,0 +1,68 @@
+package exchange
+
+import (
+	"time"
+
+	"github.com/fastserve/fastserve/admission"
+	"github.com/fastserve/fastserve/internal/stats"
+)
+
+// uploadLease is how long an admitted request keeps its ticket while its body
+// arrives. Without a bound, a few slow senders could fill the gate.
+const uploadLease = time.Second
+
+// Arrive asks the gate to admit a request that has waited that long for a runner.
+// If it reports false, the overload reply is ready.
+func (x *Exchange) Arrive(waited time.Duration) bool {
+	if x.Settings.RequestMetrics {
+		x.Tally.Delay(waited)
+	}
+	return x.admit(waited)
+}
+
+func (x *Exchange) admit(waited time.Duration) bool {
+	var verdict admission.Verdict
+	x.ticket, verdict = x.Settings.Gate.Admit(&x.Ctx.RequestCtx, waited)
+	switch {
+	case verdict == admission.TooLate:
+		x.refuse(stats.TooLate)
+	case verdict.Refused():
+		x.refuse(stats.OverLimit)
+	case x.Host.Budget.Exhausted() && !x.Settings.Gate.Exempts(&x.Ctx.RequestCtx):
+		x.refuse(stats.OverBudget)
+	default:
+		return true
+	}
+	return false
+}
+
+func (x *Exchange) refuse(why stats.Refusal) {
+	x.releaseTicket()
+	x.Tally.Shard.Refused[why].Add(1)
+	x.Settings.Gate.Refuse(&x.Ctx.RequestCtx)
+}
+
+// AwaitBody starts the lease, before the first wait for the body.
+func (x *Exchange) AwaitBody() {
+	if x.lease == nil {
+		ticket := x.ticket
+		x.lease = time.AfterFunc(uploadLease, func() { ticket.Release(0) })
+	}
+}
+
+// Readmit is Arrive for a request whose body is complete, if its lease ran out.
+func (x *Exchange) Readmit(waited time.Duration) bool { return x.endLease() || x.admit(waited) }
+
+// endLease reports whether the request still has its ticket.
+func (x *Exchange) endLease() (kept bool) {
+	if kept = x.lease == nil || x.lease.Stop(); !kept {
+		x.ticket = admission.Ticket{} // the lease's copy has been released
+	}
+	x.lease = nil
+	return kept
+}
+
+func (x *Exchange) releaseTicket() {
+	x.endLease()
+	x.ticket.Release(0)
+}

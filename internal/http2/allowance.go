@@ -1,0 +1,94 @@
+package http2
+
+import "time"
+
+// A client can make a server work without making a request: by resetting streams,
+// and by frames that carry nothing. Browsers and gRPC do plenty of both in good
+// faith, so each has an allowance that real work and time refill.
+const (
+	allowance = 1000
+	refill    = 10 * time.Millisecond // for one
+
+	// What a request, and a DATA frame either way, earn of the allowance for chatter.
+	// They cover the priorities, updates and pings that clients send with each.
+	chatPerRequest = 10
+	chatPerFrame   = 4
+
+	// tiny is the size under which credit or data is not worth its frame.
+	tiny = 128
+)
+
+type allowances struct {
+	now             time.Duration
+	resets, chatter bucket
+
+	repayable int64  // twice the DATA sent, less what updates have accounted for
+	repaid    uint64 // how many have
+	strays    int    // DATA that may still be on its way to streams that have closed
+}
+
+// A bucket is what has been used of an allowance.
+type bucket struct {
+	used  int
+	since time.Duration
+}
+
+func (b *bucket) earn(n int) { b.used = max(b.used-n, 0) }
+
+func (b *bucket) spend(now time.Duration) bool {
+	refills := (now - b.since) / refill
+	b.since += refills * refill
+	b.earn(int(min(refills, allowance)))
+	b.used++
+	return b.used <= allowance
+}
+
+func (a *allowances) countReset() *Error {
+	if !a.resets.spend(a.now) {
+		return errResets
+	}
+	return nil
+}
+
+// chat counts a frame that did no work.
+func (a *allowances) chat() *Error {
+	if !a.chatter.spend(a.now) {
+		return errChatter
+	}
+	return nil
+}
+
+// countSent notes a DATA frame. One that a tiny window cut short earns nothing.
+func (a *allowances) countSent(size int, last bool) {
+	a.repayable += 2 * int64(size) // once for the stream and once for the connection
+	if last || size >= tiny {
+		a.chatter.earn(chatPerFrame)
+	}
+}
+
+// repay counts a WINDOW_UPDATE. Those for a large reply may all come after it has
+// been written, and are no chatter however many they are.
+func (a *allowances) repay(credit int64) *Error {
+	if credit < tiny || a.repayable < tiny {
+		return a.chat()
+	}
+	a.repayable -= tiny
+	a.repaid++
+	return nil
+}
+
+// Repaid counts the times that the client has given credit for data. It rises while
+// the client is reading.
+func (a *allowances) Repaid() uint64 { return a.repaid }
+
+func (a *allowances) expectStrays(window int) { a.strays = min(a.strays+window, connectionWindow) }
+
+// stray counts DATA for a closed stream, which is no chatter while the client may
+// have sent it before it knew.
+func (a *allowances) stray(size int) *Error {
+	if size == 0 || a.strays < size {
+		return a.chat()
+	}
+	a.strays = max(a.strays-max(size, tiny), 0)
+	return nil
+}

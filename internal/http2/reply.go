@@ -1,0 +1,122 @@
+package http2
+
+import "bytes"
+
+// Replies use only HPACK's static table and literals that are not indexed (RFC 7541,
+// section 6.2.2). So there is no encoder state, and a block can be made without the
+// connection's lock and sent in any order.
+
+// AppendReply appends the header block of a reply whose head is given as HTTP/1.1
+// text. status has three digits, and overrides the one in the text.
+func AppendReply(block []byte, status int, head []byte) []byte {
+	const statusName, status200 = 8, 0x88
+	if status == 200 {
+		block = append(block, status200)
+	} else {
+		block = append(block, statusName, 3, byte('0'+status/100), byte('0'+status/10%10), byte('0'+status%10))
+	}
+	return AppendFields(block, head[bytes.IndexByte(head, '\n')+1:])
+}
+
+// AppendFields appends the field lines of HTTP/1.1 text, whose names it turns to
+// lower case in place. It leaves out those that HTTP/2 forbids (section 8.2).
+func AppendFields(block, lines []byte) []byte {
+	for {
+		end := bytes.IndexByte(lines, '\n')
+		if end < 0 {
+			return block
+		}
+		line, colon := lines[:end], 0
+		lines = lines[end+1:]
+		for ; colon < len(line) && classes[line[colon]]&token != 0; colon++ {
+			if classes[line[colon]]&lowerToken == 0 {
+				line[colon] |= letter
+			}
+		}
+		if colon > 0 && colon < len(line) && line[colon] == ':' {
+			block = appendField(block, line[:colon], trim(line[colon+1:]))
+		}
+	}
+}
+
+func trim(b []byte) []byte {
+	for len(b) > 0 && isBlank(b[0]) {
+		b = b[1:]
+	}
+	for len(b) > 0 && (isBlank(b[len(b)-1]) || b[len(b)-1] == '\r') {
+		b = b[:len(b)-1]
+	}
+	return b
+}
+
+func appendField(block, name, value []byte) []byte {
+	index := staticIndex(name)
+	if index < 0 || bytes.IndexByte(value, 0) >= 0 {
+		return block
+	}
+	if block = appendInteger(block, 4, index); index == 0 {
+		block = appendString(block, name)
+	}
+	return appendString(block, value)
+}
+
+// appendString leaves out Huffman coding, which would save a quarter of a few bytes
+// at more than the cost of all the rest.
+func appendString(block, s []byte) []byte { return append(appendInteger(block, 7, len(s)), s...) }
+
+// appendInteger follows RFC 7541, section 5.1.
+func appendInteger(block []byte, bits, n int) []byte {
+	most := 1<<bits - 1
+	if n < most {
+		return append(block, byte(n))
+	}
+	block = append(block, byte(most))
+	for n -= most; n >= 0x80; n >>= 7 {
+		block = append(block, byte(n)|0x80)
+	}
+	return append(block, byte(n))
+}
+
+// staticIndex returns the index of a name that replies use in the static table (RFC
+// 7541, appendix A), 0 for any other, or -1 for one that is about an HTTP/1 connection.
+func staticIndex(name []byte) int {
+	switch string(name) {
+	case "connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade":
+		return -1
+	case "accept-ranges":
+		return 18
+	case "access-control-allow-origin":
+		return 20
+	case "cache-control":
+		return 24
+	case "content-encoding":
+		return 26
+	case "content-length":
+		return 28
+	case "content-range":
+		return 30
+	case "content-type":
+		return 31
+	case "date":
+		return 33
+	case "etag":
+		return 34
+	case "expires":
+		return 36
+	case "last-modified":
+		return 44
+	case "link":
+		return 45
+	case "location":
+		return 46
+	case "server":
+		return 54
+	case "set-cookie":
+		return 55
+	case "strict-transport-security":
+		return 56
+	case "vary":
+		return 59
+	}
+	return 0
+}

@@ -1,0 +1,115 @@
+package reactor
+
+import (
+	"errors"
+	"io"
+	"os"
+	"time"
+
+	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/socket"
+	"github.com/fastserve/fastserve/internal/stats"
+)
+
+// sendfileStep is the most that one sendfile call is asked for, so that deadlines
+// are looked at in between.
+const sendfileStep = 4 << 20
+
+// TryWrite sends as much of head, and then of body, as a [Conn.Bare] connection has
+// room for. last means that the connection is shut straight after.
+func (c *Conn) TryWrite(head, body []byte, last bool) (int, error) {
+	return c.fd.Write(head, body, last)
+}
+
+// HoldsMemory says whether the writes that follow keep memory that others may need.
+// See [Config.GivesUp].
+func (c *Conn) HoldsMemory(holds bool) {
+	if holds {
+		c.flags.set(holdsMemory)
+	} else {
+		c.flags.clear(holdsMemory)
+	}
+}
+
+// Sendfile sends up to size bytes on a [Conn.Bare] connection, without copying them
+// through the process. It sends fewer only with an error, or if the file is shorter.
+func (c *Conn) Sendfile(file *os.File, size int64) (int64, error) {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return 0, err
+	}
+	lock := &c.blockingState().locks[writing]
+	lock.Lock()
+	defer lock.Unlock()
+	n, err := c.keepWriting(size, func(done int64) (int, error) {
+		return c.fd.Sendfile(raw, int(min(size-done, sendfileStep)))
+	})
+	if errors.Is(err, io.EOF) {
+		return n, nil
+	}
+	return n, c.OpError("write", err)
+}
+
+// write blocks until all of p is sent. The caller holds the lock for writing.
+func (c *Conn) write(p []byte) (int, error) {
+	if w := c.wrapped(); w != nil {
+		return w.write(p)
+	}
+	n, err := c.keepWriting(int64(len(p)), func(done int64) (int, error) { return c.fd.Write(p[done:], nil, false) })
+	return int(n), c.OpError("write", err)
+}
+
+// keepWriting repeats a non-blocking step until it has sent total bytes.
+func (c *Conn) keepWriting(total int64, step func(done int64) (int, error)) (done int64, err error) {
+	for stalled := time.Duration(0); done < total; {
+		if c.expired(writing) {
+			return done, os.ErrDeadlineExceeded
+		}
+		n, err := step(done)
+		if done += int64(n); err == nil {
+			stalled = 0
+			continue
+		} else if !socket.WouldBlock(err) {
+			return done, err
+		}
+		if err := c.watchWrites(); err != nil {
+			return done, err
+		}
+		now := clock.Now()
+		if stalled == 0 {
+			stalled = now
+		}
+		over, check := c.judgeStall(now - stalled)
+		if over {
+			return done, os.ErrDeadlineExceeded
+		}
+		// The kernel reports room only when a third of its buffer is free, which may
+		// be megabytes. A slow client's progress shows only by trying.
+		if err := c.await(writing, clock.After(now, check)); err != nil {
+			return done, err
+		}
+	}
+	return done, nil
+}
+
+func (c *Conn) watchWrites() error {
+	if !c.flags.set(watchingWrites) {
+		return nil
+	}
+	return c.fd.Control(c.loop.poller.Load().WatchWrites)
+}
+
+// judgeStall reports whether a write that has made no progress for that long must
+// fail, and if not, how soon to ask again. 0 is never.
+func (c *Conn) judgeStall(stalled time.Duration) (over bool, check time.Duration) {
+	if c.ending().why == stats.Hijacked {
+		return false, 0
+	}
+	r := c.loop.reactor
+	limit := r.limits.Load().WriteStall
+	over, check = limit > 0 && stalled >= limit, limit/4
+	if c.flags.has(holdsMemory) {
+		return over || r.config.GivesUp(stalled), min(clock.After(0, check), r.config.StallCheck)
+	}
+	return over, check
+}

@@ -1,0 +1,236 @@
+package serve1
+
+import (
+	"errors"
+	"io"
+	"math"
+	"net"
+
+	"github.com/fastserve/fastserve/internal/bridge"
+	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/exchange"
+	"github.com/fastserve/fastserve/internal/http1"
+	"github.com/fastserve/fastserve/internal/reactor"
+	"github.com/fastserve/fastserve/internal/socket"
+	"github.com/fastserve/fastserve/internal/stats"
+)
+
+const (
+	// keptRecords is the TLS input buffer that a connection may keep while idle. It
+	// holds an ordinary request, which then allocates nothing.
+	keptRecords = 4 << 10
+
+	// streamPrefetch is how much of a streamed body fasthttp waits for before it
+	// calls the handler.
+	streamPrefetch = 8 << 10
+)
+
+var (
+	errYield     = errors.New("the turn is over")
+	errDisagreed = errors.New("fasthttp read another body length")
+)
+
+// receive reads, frames and admits the next request, going on from wherever the
+// last turn stopped. It never waits for a buffered request's bytes: it returns
+// socket.ErrWouldBlock instead.
+func (s *Session) receive() error {
+	if s.req.stage == discarding {
+		if err := s.readBody(); err != nil {
+			return err
+		}
+		s.stopTimer()
+		s.x.End()
+		s.req, s.turn.SawInput = request{}, false
+	}
+	if s.req.stage < inBody {
+		if err := s.readHead(); err != nil {
+			return err
+		}
+		if err := s.acceptHead(); err != nil {
+			return err
+		}
+	}
+	if !s.req.refused {
+		if err := s.takeBody(); err != nil {
+			return err
+		}
+		s.req.refused = !s.x.Readmit(s.turn.waited)
+	}
+	s.stopTimer()
+	s.req.stage = received
+	// After the hooks, which may have changed these, and before the handler can.
+	if s.req.isHead = s.x.Ctx.IsHead(); s.x.Ctx.Request.Header.ConnectionClose() {
+		s.turn.conn.Finish(stats.Client)
+	}
+	if s.turn.conn.IsClosed() {
+		return net.ErrClosed
+	}
+	// Only a cleartext socket can put deferred replies ahead of a handler's own write.
+	if s.out.Len() > 0 && (!s.turn.conn.Bare() || s.req.stream != nil) {
+		return s.flush()
+	}
+	return nil
+}
+
+func (s *Session) readHead() error {
+	for {
+		if s.req.stage == between && s.in.Len() > 0 {
+			if s.x.Now-s.turn.started > reactor.TurnLength {
+				return errYield
+			}
+			if s.in.Discard(http1.BlankPrefix(s.in.Bytes())); s.in.Len() > 0 {
+				s.beginRequest()
+			}
+		}
+		if s.req.stage == inHead {
+			if done, err := s.scanner.Scan(s.in.Bytes(), s.x.Settings.MaxHead); err != nil {
+				return err
+			} else if done {
+				return nil
+			}
+		}
+		if err := s.fill(); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *Session) beginRequest() {
+	s.req.stage, s.turn.conn.EmptyTurns = inHead, 0
+	s.turn.conn.Reprieve()
+	s.req.began, s.req.progress = s.x.Now, s.x.Now
+	s.scanner.Reset()
+	if s.turn.Requests++; s.turn.Requests == 1 && !s.x.Peer.TLS {
+		s.req.readBy = clock.After(s.turn.Opened, s.x.Host.Base.ReadTimeout)
+	} else {
+		s.req.readBy = clock.After(s.x.Now, s.x.Host.Base.ReadTimeout)
+	}
+	s.x.Begin(s.turn.Requests)
+	if s.x.Host.Base.ConnState != nil {
+		s.turn.conn.Report(reactor.PhaseActive)
+		s.x.Now = clock.Now()
+	}
+}
+
+// acceptHead parses a complete head and decides whether its body is wanted.
+func (s *Session) acceptHead() error {
+	head, req := &s.scanner.Head, &s.x.Ctx.Request
+	if err := s.x.Ctx.TakeHead(s.in.Bytes()[:head.Size], head); err != nil {
+		return err
+	}
+	s.in.Discard(head.Size)
+	s.x.NoteHead(head.Size, head.Count)
+	s.req.isHead = req.Header.IsHead()
+	if theirs := int64(req.Header.ContentLength()); theirs != head.Length && (theirs >= -1 || head.Length != 0) {
+		return errDisagreed
+	}
+	if err := s.x.Inspect(head.Length); err != nil {
+		return err
+	}
+	if s.x.Limits.ReadTimeout > 0 {
+		s.req.readBy = clock.After(s.x.Now, s.x.Limits.ReadTimeout)
+	}
+	s.req.stage = inBody
+	s.req.body.Start(head.Length, s.x.Settings.MaxHead)
+
+	expects := head.Expect && req.MayContinue()
+	if expects && !s.x.MeetsExpectation() {
+		s.req.refused = true
+		s.turn.conn.Finish(stats.Refused)
+		return nil
+	}
+	if s.x.Delivery != exchange.Streamed {
+		if err := s.req.body.Limit(int64(s.x.Limits.MaxRequestBodySize)); err != nil {
+			return err
+		}
+	}
+	switch s.req.refused = !s.x.Arrive(s.turn.waited); {
+	case expects && !s.req.refused:
+		s.out.Append([]byte("HTTP/1.1 100 Continue\r\n\r\n"))
+		return s.flush()
+	case expects && !s.req.body.Done():
+		s.turn.conn.Finish(stats.Refused) // there is no telling whether the body will follow
+	}
+	return nil
+}
+
+// takeBody gets as much of the body as the handler needs before it starts.
+func (s *Session) takeBody() error {
+	length := s.scanner.Length
+	if s.x.Delivery == exchange.Streamed {
+		for int64(s.in.Len()) < min(length, streamPrefetch, int64(s.x.Limits.MaxRequestBodySize)) {
+			if err := s.fill(); err != nil {
+				return err
+			}
+		}
+		s.x.StreamBody(s.openStream(), length)
+		return nil
+	}
+	if err := s.readBody(); err != nil {
+		return err
+	}
+	switch {
+	case s.x.Delivery == exchange.AsForm && s.req.body.Done():
+		return s.x.ParseForm(io.MultiReader())
+	case s.x.Delivery == exchange.AsForm: // too large to hold: it goes to disk as it arrives
+		s.x.AwaitBody()
+		if err := s.flush(); err != nil {
+			return err
+		}
+		err := s.x.ParseForm(s.openStream())
+		if failure := s.sealStream(); failure != nil {
+			return failure
+		}
+		return err
+	case length == http1.Chunked && s.x.BodySize() == 0:
+		s.x.Ctx.Request.Header.SetContentLength(0)
+	}
+	return nil
+}
+
+// readBody decodes the body into the request or, when discarding, into nothing.
+func (s *Session) readBody() error {
+	keep := s.req.stage != discarding
+	for !s.req.body.Done() && !s.x.BufferFull() {
+		piece, bad := s.req.body.Next(s.in.Bytes(), math.MaxInt)
+		var err error
+		switch {
+		case bad != nil:
+			return bad
+		case piece.Used == 0:
+			err = s.fill()
+		case keep && piece.Data != nil:
+			err = s.x.Keep(piece.Data, s.scanner.Length)
+		case keep && piece.Trailer != nil:
+			err = s.x.Ctx.ParseTrailer(piece.Trailer)
+		}
+		if err != nil {
+			return err
+		}
+		s.in.Discard(piece.Used)
+	}
+	return nil
+}
+
+// fill adds to the input what has arrived. It is called only when the input holds
+// no complete request, so whatever a client sends ahead waits in the kernel.
+func (s *Session) fill() error {
+	switch {
+	case s.turn.Drained():
+		return socket.ErrWouldBlock
+	case s.turn.Spent():
+		return errYield
+	}
+	n, err := s.turn.Read(s.in.Spare())
+	if n > 0 || s.turn.started == 0 {
+		s.readClock()
+	}
+	if s.in.Commit(n); n == 0 {
+		if secure := s.turn.conn.TLS(); secure != nil && s.req.stage == between {
+			bridge.TrimTLS(secure, keptRecords)
+		}
+		return err
+	}
+	s.req.progress = s.x.Now
+	return nil
+}

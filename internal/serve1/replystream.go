@@ -1,0 +1,114 @@
+package serve1
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"os"
+	"syscall"
+	"time"
+
+	"github.com/panjf2000/gnet/v2/pkg/pool/byteslice"
+	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/buffer"
+	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/reactor"
+)
+
+// streamReply has fasthttp write a reply whose body is a stream, or has a trailer.
+// The runner stays with it until it ends.
+func (s *Session) streamReply() error {
+	if err := s.flush(); err != nil {
+		return err
+	}
+	s.x.Tally.Flush()
+	s.trim()
+	c, ctx := s.turn.conn, s.x.Ctx
+	if s.x.Limits.WriteTimeout > 0 && !s.req.writeDeadline {
+		s.req.deadlines = true
+		_ = c.SetWriteDeadline(time.Now().Add(s.x.Limits.WriteTimeout))
+	}
+	defer s.x.CancelAtDrain()()
+
+	w, ok := s.driver.writers.Get().(*bufio.Writer)
+	if !ok {
+		w = bufio.NewWriterSize(nil, s.x.Host.Base.WriteBufferSize) // 0 is 4 KiB, as in fasthttp
+	}
+	sink := &replySink{conn: c}
+	w.Reset(sink)
+	var err error
+	if s.scanner.HTTP10 && ctx.Response.IsBodyStream() && s.x.ReplyLength() < 0 {
+		err = s.writeUntilClose(w, sink)
+	} else if err = ctx.Response.Write(w); err == nil {
+		err = w.Flush()
+	}
+	w.Reset(nil)
+	s.driver.writers.Put(w)
+	s.x.Now = clock.Now()
+	if either, _ := ctx.TakeDeadlines(); either { // the stream's writer may set them too
+		s.req.deadlines = true
+	}
+	if err != nil {
+		s.x.AbandonContext()
+		return sink.blame(err)
+	}
+	return nil
+}
+
+// writeUntilClose writes a stream of unknown length to an HTTP/1.0 client, which
+// cannot read chunks (RFC 9112, section 6.3).
+func (s *Session) writeUntilClose(w *bufio.Writer, sink *replySink) error {
+	reply := &s.x.Ctx.Response
+	reply.Header.Del(fasthttp.HeaderTransferEncoding)
+	reply.Header.Del(fasthttp.HeaderTrailer)
+	if err := errors.Join(reply.Header.Write(w), w.Flush()); err != nil || !s.x.Ctx.SendsBody() {
+		return errors.Join(err, reply.CloseBodyStream())
+	}
+	whole := false
+	defer func() {
+		if !whole { // a FIN would make the part that was sent look like all of it
+			s.turn.conn.Abort(reactor.WriteFailure(sink.err))
+		}
+	}()
+	err := reply.BodyWriteTo(sink)
+	whole = err == nil
+	return err
+}
+
+// A replySink sends whatever it is given at once.
+type replySink struct {
+	conn *reactor.Conn
+	err  error // the connection's, if it has failed
+}
+
+func (k *replySink) Write(p []byte) (n int, err error) {
+	n, k.err = k.conn.Wire().Write(p)
+	return n, k.err
+}
+
+// blame tells a failure of the reply's source, which may be a connection too, from
+// one of the client.
+func (k *replySink) blame(err error) error {
+	if k.err != nil {
+		return k.err
+	}
+	return errors.New("reading the body stream: " + err.Error())
+}
+
+// ReadFrom is how fasthttp offers a body of known length.
+func (k *replySink) ReadFrom(r io.Reader) (int64, error) {
+	if limited, ok := r.(*io.LimitedReader); ok && k.conn.Bare() {
+		if file, ok := limited.R.(*os.File); ok {
+			n, err := k.conn.Sendfile(file, limited.N)
+			limited.N -= n
+			if n > 0 || !errors.Is(err, syscall.EINVAL) { // else it is a pipe, or the like
+				k.err = err
+				return n, err
+			}
+		}
+	}
+	p := byteslice.Get(buffer.Size)
+	defer byteslice.Put(p)
+	return io.CopyBuffer(struct{ io.Writer }{k}, struct{ io.Reader }{r}, p)
+}
