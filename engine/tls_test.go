@@ -16,6 +16,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/h2client"
 	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
@@ -152,7 +153,11 @@ func TestAListenerThatBringsItsOwnTLSIsRecognised(t *testing.T) {
 		return s.Serve(tls.NewListener(ln, &tls.Config{Certificates: []tls.Certificate{pair}, NextProtos: []string{"h2"}}))
 	})
 	s.Dial().Send(kit.Get("/")).Want(200, "true *tls.Conn HTTP/1.1")
-	if got := dialHTTP2(s).get("/").body; !strings.HasPrefix(got, "true ") || !strings.HasSuffix(got, " HTTP/2.0") {
+	c := h2client.New(s.Dial("h2").Conn, h2client.Config{})
+	defer c.Close()
+	reply, err := c.Get("/").Reply()
+	kit.Check(t, err)
+	if got := reply.String(); !strings.HasPrefix(got, "200 true ") || !strings.HasSuffix(got, " HTTP/2.0") {
 		t.Errorf("over HTTP/2: %s", got)
 	}
 }
