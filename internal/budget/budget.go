@@ -29,6 +29,7 @@ const (
 type Budget struct {
 	limit       atomic.Int64
 	used, small atomic.Int64 // all bytes, and those of small claims
+	lent        atomic.Int64
 	claims      atomic.Int64
 	refused     atomic.Int64 // the instant of the latest refusal
 
@@ -73,16 +74,19 @@ func (b *Budget) Resize(c *Claim, size int64) bool {
 	return b.refuse()
 }
 
-// Borrow is Resize for memory that would only make a transfer faster. It comes
-// from the first half of the budget alone.
-func (b *Budget) Borrow(c *Claim, size int64) bool {
-	before := c.size
-	if b.Force(c, size); size > before && b.halfFull() {
-		b.Force(c, before)
+// Borrow promises n bytes that would only make a transfer faster, if they fit in the
+// first half of the budget. They are not held until they arrive, so a loan never gets
+// anyone refused. Give them back with Repay.
+func (b *Budget) Borrow(n int64) bool {
+	if lent, limit := b.lent.Add(n), b.limit.Load(); limit > 0 && lent+b.used.Load() > limit/2 {
+		b.Repay(n)
 		return false
 	}
 	return true
 }
+
+// Repay ends a loan.
+func (b *Budget) Repay(n int64) { b.lent.Add(-n) }
 
 // Force changes a claim to size bytes whatever the limit, for memory that exists
 // already and cannot be dropped.
@@ -176,12 +180,7 @@ func (b *Budget) Exhausted() bool {
 // should produce no more for now.
 func (b *Budget) OverShare(held int64) bool {
 	limit := b.limit.Load()
-	return limit > 0 && held > limit/8 || b.halfFull()
-}
-
-func (b *Budget) halfFull() bool {
-	limit := b.limit.Load()
-	return limit > 0 && b.used.Load() > limit/2
+	return limit > 0 && (held > limit/8 || b.used.Load() > limit/2)
 }
 
 // fitsAsSmall reports whether a claim of the given size is within the quarter for

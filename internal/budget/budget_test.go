@@ -81,8 +81,10 @@ func TestAStalledHolderGivesUpOnlyWhenOthersNeedTheRoom(t *testing.T) {
 
 func TestLoansComeFromTheFirstHalf(t *testing.T) {
 	b := limited(4 * mib)
-	var first, second Claim
-	if !b.Borrow(&first, 2*mib) || b.Borrow(&second, 1) || b.Used() != 2*mib || b.GivesUp(Patience) {
-		t.Errorf("%d used; a loan that is denied should press no one", b.Used())
+	if !b.Borrow(2*mib) || b.Borrow(1) || b.GivesUp(Patience) {
+		t.Error("half should be lent, and a loan that is denied should press no one")
+	}
+	if b.Repay(mib); !b.Borrow(mib) || !b.Resize(new(Claim), mib) || !b.Resize(new(Claim), 3*mib) {
+		t.Error("what is repaid should be lent again, and loans should get no claim refused")
 	}
 }

@@ -54,6 +54,13 @@ func (x *Exchange) Keep(data []byte, length int64) error {
 	return nil
 }
 
+// EndBody follows the last Keep of a Buffered body.
+func (x *Exchange) EndBody(length int64) {
+	if length < 0 && x.memory.bodySize == 0 { // as fasthttp has it
+		x.Ctx.Request.Header.SetContentLength(0)
+	}
+}
+
 // ParseForm has fasthttp parse the buffered body and then the rest of it, which
 // it reads until the end.
 func (x *Exchange) ParseForm(rest io.Reader) error {

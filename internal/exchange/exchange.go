@@ -123,6 +123,7 @@ func (x *Exchange) MeetsExpectation() bool {
 	}
 	if x.Now = clock.Now(); status != fasthttp.StatusContinue {
 		x.Ctx.SetStatusCode(status)
+		x.takeTimeoutReply()
 	}
 	return status == fasthttp.StatusContinue
 }
@@ -150,7 +151,13 @@ func (x *Exchange) Handle() (timedOut bool) {
 	if x.Settings.RequestMetrics {
 		x.Tally.Handler(x.Now - start)
 	}
+	return x.takeTimeoutReply()
+}
 
+// takeTimeoutReply reports whether user code has called TimeoutError, by which it keeps
+// the context. Its reply is then copied to a new one.
+func (x *Exchange) takeTimeoutReply() bool {
+	ctx := x.Ctx
 	reply := ctx.LastTimeoutErrorResponse()
 	if reply != nil {
 		x.Host.abandon(ctx.Signal)
@@ -180,7 +187,7 @@ func (x *Exchange) End() {
 	}
 	x.phase = unused
 	old := x.Ctx
-	if old.Cancelled() {
+	if old.Cancelled() || old.LastTimeoutErrorResponse() != nil {
 		x.newContext()
 		old.Retire()
 		return

@@ -31,6 +31,7 @@ func (x *Exchange) Explain(err error) {
 	}
 	if hook := x.Host.Base.ErrorHandler; hook != nil {
 		hook(&x.Ctx.RequestCtx, fasthttpError(err))
+		x.takeTimeoutReply()
 		return
 	}
 	switch status { // in fasthttp's words, where it has some

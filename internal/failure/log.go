@@ -37,6 +37,7 @@ func (l *Log) Failed(message string, peer Peer, err error) {
 
 // Panicked logs the stack of a goroutine that is unwinding from user code.
 func (l *Log) Panicked(peer Peer, cause slog.Value) {
+	defer func() { _ = recover() }() // the logger is user code too
 	l.Stats.Panics.Add(1)
 	for _, log := range []*slog.Logger{l.Logger, l.Alarm} {
 		if log != nil {

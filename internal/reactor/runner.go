@@ -45,7 +45,9 @@ func (r *Runner) run(as role) {
 	}()
 	for open := true; open; as, open = <-r.wake {
 		r.role, r.turns, r.polled, r.now = as, 0, 0, 0
-		r.loop.reactor.config.Serve(r)
+		if r.loop.reactor.config.Serve(r); r.Conn != nil { // it recovered from a panic
+			return
+		}
 	}
 }
 

@@ -182,9 +182,8 @@ func (s *Session) takeBody() error {
 			return failure
 		}
 		return err
-	case length == http1.Chunked && s.x.BodySize() == 0:
-		s.x.Ctx.Request.Header.SetContentLength(0)
 	}
+	s.x.EndBody(length)
 	return nil
 }
 

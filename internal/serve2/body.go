@@ -26,7 +26,7 @@ func (j *job) admitBody(length int64, expects bool, limit time.Duration) (whole 
 	c, st, x := j.conn, j.stream, &j.x
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	st.streamed = x.Delivery == exchange.Streamed
+	st.admitted, st.streamed = true, x.Delivery == exchange.Streamed
 	if st.readBy == 0 {
 		st.readBy = deadline(x.Now, limit)
 	}
@@ -45,9 +45,11 @@ func (j *job) admitBody(length int64, expects bool, limit time.Duration) (whole 
 
 // keepReceived moves what has come of the body to the request. The caller holds the lock.
 func (j *job) keepReceived(length int64) error {
-	st, x := j.stream, &j.x
+	c, st, x := j.conn, j.stream, &j.x
+	c.hold(st, -st.body.Cap()) // or the request would be charged twice as it moves
+	defer func(length int) { c.took(st, length-st.body.Len(), 0) }(st.body.Len())
 	for st.body.Len() > 0 && (!x.BufferFull() || !st.wire.Receiving()) {
-		piece, before := st.body.Front(), st.body.Cap()
+		piece := st.body.Front()
 		if len(piece) > x.Limits.MaxRequestBodySize-x.BodySize() {
 			return http1.ErrBodyTooLarge
 		}
@@ -55,7 +57,6 @@ func (j *job) keepReceived(length int64) error {
 			return err
 		}
 		st.body.Discard(len(piece))
-		j.conn.took(st, len(piece), before)
 	}
 	return nil
 }
@@ -67,20 +68,27 @@ func takeTrailer(st *stream, ctx *bridge.Context) error {
 	return ctx.ParseTrailer(st.wire.Trailer)
 }
 
-// took accounts for n bytes read from a body that held the given memory, and gives the
+// took accounts for n bytes read from a body that was counted as the given memory, and gives the
 // client credit. The window grows only for a client that uses it and a reader that keeps up.
 func (c *Conn) took(st *stream, n, memory int) {
 	c.hold(st, st.body.Cap()-memory)
 	if st.taken += n; st.taken >= st.window/2 && st.body.Len() == 0 && st.window < maxWindow && st.wire.Wants(st.window) {
-		if grown := min(4*(st.window+1), maxWindow); c.budget().Borrow(&st.loan, int64(grown-http2.InitialWindow)) {
-			st.window = grown
+		if grown := min(4*(st.window+1), maxWindow); c.budget().Borrow(int64(grown - st.window)) {
+			st.window, st.loan = grown, st.loan+grown-st.window
 		}
 		st.taken = 0
 	}
 	if !st.wire.Receiving() {
-		c.budget().Release(&st.loan)
+		c.repay(st)
 	}
 	c.wire.Offer(&st.wire, st.window-st.body.Len())
+}
+
+func (c *Conn) repay(st *stream) {
+	if st.loan > 0 {
+		c.budget().Repay(int64(st.loan))
+		st.loan = 0
+	}
 }
 
 // A bodyReader waits for a request's body. Any goroutine may read it, even one that

@@ -38,9 +38,8 @@ type Conn struct {
 
 	// Used only in the connection's turns.
 	in        buffer.Buffer
-	unread    bool // there may be input that has raised no new event
-	active    bool // as last reported to ConnState
-	reported  bool
+	unread    bool         // there may be input that has raised no new event
+	active    bool         // as last reported to ConnState
 	malformed *http2.Error // the latest error on a stream, until it is logged
 
 	sender   reactor.Sender
@@ -162,10 +161,10 @@ func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Durat
 
 // report tells ConnState of the first open stream, and of there being none.
 func (c *Conn) report(active bool) {
-	if active == c.active && c.reported {
+	if active == c.active {
 		return
 	}
-	if c.active, c.reported = active, true; active {
+	if c.active = active; active {
 		c.conn.Report(reactor.PhaseActive)
 	} else {
 		c.conn.Report(reactor.PhaseIdle)

@@ -63,8 +63,8 @@ func (j *job) run(t *reactor.Turn, now time.Duration) {
 	returned := false
 	defer func() {
 		if !returned { // user code panicked, or called runtime.Goexit
+			defer c.conn.Wake()
 			j.crash(slog.AnyValue(recover()))
-			c.conn.Wake()
 		}
 	}()
 
@@ -164,19 +164,22 @@ func (j *job) takeBody(length int64, expects bool, limit time.Duration) error {
 		}
 		return j.reader.blame(x.ParseForm(j.reader))
 	}
-	if length < 0 {
-		x.Ctx.Request.Header.SetContentLength(x.BodySize())
-	}
+	x.EndBody(length)
 	return nil
 }
 
 // crash answers for user code that panicked. The connection goes on, since no other
 // stream shares anything with that code.
 func (j *job) crash(cause slog.Value) {
-	c, st := j.conn, j.stream
+	c, st, answered := j.conn, j.stream, false
+	defer func() {
+		if !answered { // the user code that was called to clean up did the same
+			_ = recover()
+			j.discard()
+		}
+	}()
 	c.driver.Host.Log.Panicked(c.conn, cause)
 	if st == nil { // it was only cleaning up
-		j.x.Discard()
 		return
 	}
 	j.x.Recover(c.conn, st.number)
@@ -186,6 +189,20 @@ func (j *job) crash(cause slog.Value) {
 	}
 	c.mu.Unlock()
 	j.reply()
+	answered = true
+}
+
+// discard gives up on the stream and the job without calling user code.
+func (j *job) discard() {
+	c := j.conn
+	j.x.Discard()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if j.stream != nil {
+		c.reset(j.stream, http2.InternalError, errReset)
+		c.running--
+		j.detach(clock.Now())
+	}
 }
 
 // end ends the job of a stream whose parked reply has gone.

@@ -135,8 +135,8 @@ func (c *Conn) keep(st *stream, data []byte, arrived time.Duration) {
 	before := st.body.Cap()
 	st.body.Append(data)
 	st.readMoved = max(st.readMoved, arrived)
-	// A handler that is reading has been promised its body. Its window bounds that.
-	if !c.hold(st, st.body.Cap()-before) && !st.streamed {
+	// An admitted body has been promised its window, which bounds it.
+	if !c.hold(st, st.body.Cap()-before) && !st.admitted {
 		c.failBody(st, exchange.ErrOverBudget)
 	}
 }

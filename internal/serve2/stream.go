@@ -6,7 +6,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/fastserve/fastserve/internal/budget"
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/exchange"
@@ -52,10 +51,11 @@ type stream struct {
 
 	body      buffer.Chain // received and not yet read
 	bodyErr   error        // follows nothing: once it is set, the body is dropped
+	admitted  bool         // the body is wanted
 	streamed  bool         // the handler reads it as it arrives
 	window    int          // the most that may be unread or on its way
 	taken     int          // bytes read since the window last grew
-	loan      budget.Claim // for the window beyond the initial
+	loan      int          // the part of the window that is borrowed from the budget
 	reader    *sync.Cond   // of the goroutine that is waiting for it
 	readMoved time.Duration
 	readBy    time.Duration // a deadline, or 0
@@ -113,7 +113,7 @@ func (c *Conn) failBody(st *stream, err error) {
 	}
 	c.hold(st, -st.body.Cap())
 	st.body.Release()
-	c.budget().Release(&st.loan)
+	c.repay(st)
 	st.wake()
 }
 
