@@ -71,3 +71,17 @@ func TestARequestThatIsRefusedIsNotAskedForItsBody(t *testing.T) {
 	s.awaitHeld(1)
 	c.wantNotContinued(c.expecting("/"), overloaded)
 }
+
+func TestAHooksTimeoutReplyGoesToItsOwnStream(t *testing.T) {
+	t.Parallel()
+	c := start(t, kit.Polled, &fasthttp.Server{ExpectHandler: func(ctx *fasthttp.RequestCtx) int {
+		ctx.TimeoutErrorWithCode("private", fasthttp.StatusGatewayTimeout)
+		return fasthttp.StatusGatewayTimeout
+	}}).dial()
+	for range 20 {
+		if r := c.reply(c.expecting("/")); r.Status != fasthttp.StatusGatewayTimeout {
+			t.Fatalf("got %s", r)
+		}
+		c.wantUsable()
+	}
+}
