@@ -219,3 +219,18 @@ func TestALargerHeadLimitAllowsALargerBlock(t *testing.T) {
 	c := serve(t, kit.Polled, echo, engine.WithMaxHeadSize(256<<10)).dial()
 	c.want(c.Get("/", "f", strings.Repeat("~", 250<<10)), "200 /")
 }
+
+func TestALimitOfZeroIsOff(t *testing.T) {
+	t.Parallel()
+	s := serve(t, kit.Polled, echo, engine.WithMaxConcurrentStreams(0), engine.WithMaxHeadSize(0), engine.WithMaxBufferedBytes(0),
+		engine.WithHeadTimeout(0), engine.WithReadTimeout(0), engine.WithWriteTimeout(0), engine.WithIdleTimeout(0))
+	c := s.dialStingy(0)
+	parked, upload := c.Get(sized(100_000)), c.Post("/", "f", strings.Repeat("~", 300<<10))
+	c.getMany(150, "/hold")
+	s.awaitHeld(150)
+	c.wantPausedAt(parked, 0)
+	c.Settings(h2client.Window(100_000)...)
+	upload.Data([]byte("body"), nil, true)
+	c.wantPattern(parked, 100_000)
+	c.want(upload, "200 /body")
+}
