@@ -10,7 +10,7 @@ require (
 	github.com/gofiber/fiber/v3 v3.7.0
 	github.com/lesismal/nbio v1.6.8
 	github.com/spf13/pflag v1.1.0
-	github.com/valyala/fasthttp v1.80.0
+	github.com/valyala/fasthttp v1.81.0
 	golang.org/x/net v0.65.0
 	golang.org/x/sys v0.51.0
 )
@@ -27,7 +27,7 @@ require (
 	github.com/gofiber/schema v1.9.3 // indirect
 	github.com/gofiber/utils/v2 v2.6.4 // indirect
 	github.com/google/uuid v1.6.0 // indirect
-	github.com/klauspost/compress v1.20.4 // indirect
+	github.com/klauspost/compress v1.20.5 // indirect
 	github.com/klauspost/cpuid/v2 v2.2.9 // indirect
 	github.com/lesismal/llib v1.2.2 // indirect
 	github.com/mattn/go-colorable v0.1.16 // indirect
