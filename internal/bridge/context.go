@@ -94,13 +94,14 @@ func (t *Template) NewContext() *Context {
 	c.shadow.WriteBufferSize = t.server.WriteBufferSize
 	serverDone.of(&c.shadow).Store(&c.done)
 	serverPlacesOnce.of(&c.shadow).Do(func() { *serverPlaces.of(&c.shadow) = t.places })
-
-	ctx, secure := &c.RequestCtx, t.server.SecureErrorLogMessage
-	*ctxServer.of(ctx) = &c.shadow
-	*ctxFormValue.of(ctx) = t.server.FormValueFunc
-	*requestSecure.of(ctx), *requestHeadSecure.of(ctx) = secure, secure
-	*replySecure.of(ctx), *replyHeadSecure.of(ctx) = secure, secure
+	c.attach()
 	return c
+}
+
+// attach ties the context to its server.
+func (c *Context) attach() {
+	ctx := &c.RequestCtx
+	*ctxServer.of(ctx), *ctxFormValue.of(ctx), *ctxLogger.of(ctx) = &c.shadow, c.template.server.FormValueFunc, nil
 }
 
 // A Conn is what a context tells its handler of the connection.
@@ -119,6 +120,10 @@ func (c *Context) Begin(conn *Conn, number uint64) {
 	*requestTLS.of(ctx), *requestLogger.of(ctx) = conn.TLS, c.template.warnings
 	*requestKeepBody.of(ctx), *replyKeepBody.of(ctx) = !s.ReduceMemoryUsage, !s.ReduceMemoryUsage
 	*replyNoDate.of(ctx), *replyServerLine.of(ctx) = s.NoDefaultDate, c.template.serverLine
+	// fasthttp's resets leave these, and both Header.Swap and a client's Do change them.
+	secure := s.SecureErrorLogMessage
+	*requestSecure.of(ctx), *requestHeadSecure.of(ctx) = secure, secure
+	*replySecure.of(ctx), *replyHeadSecure.of(ctx) = secure, secure
 	ctx.Response.Header.SetNoDefaultContentType(s.NoDefaultContentType)
 	if s.DisableHeaderNamesNormalizing {
 		ctx.Request.Header.DisableNormalizing()
@@ -148,14 +153,18 @@ func (c *Context) TakeDeadlines() (either, write bool) {
 	return true, ctxReplyBy.of(ctx).Swap(false)
 }
 
-// Reset ends a request, so that the context can serve another. bodyCap is the
-// capacity of the request body that was buffered in it.
+// Reset ends a request. After the next Begin the context differs from a new one only
+// in the memory that it has to spare, whatever user code has done to it. bodyCap is
+// the capacity of the request body that was buffered in it.
 func (c *Context) Reset(bodyCap int) {
 	ctx := &c.RequestCtx
 	if bodyCap > KeptBody {
 		*requestKeepBody.of(ctx) = false
 	}
-	if !ctx.Response.IsBodyStream() && cap(ctx.Response.Body()) > KeptBody {
+	if ctx.Response.IsBodyStream() {
+		_ = ctx.Response.CloseBodyStream() // first, since its Close may still change the request
+	}
+	if cap(ctx.Response.Body()) > KeptBody {
 		*replyKeepBody.of(ctx) = false
 	}
 	ctx.Request.KeepBodyBuffer, ctx.Response.KeepBodyBuffer = false, false
@@ -163,6 +172,17 @@ func (c *Context) Reset(bodyCap int) {
 	ctx.Response.Reset()
 	ctx.SetRemoteAddr(nil)
 	*ctxHijack.of(ctx), *ctxHijackSilent.of(ctx) = nil, false
+	*ctxTime.of(ctx), *ctxReadBy.of(ctx) = time.Time{}, false
+
+	// The rest is rare, and cheaper to look for than to store.
+	c.TakeDeadlines()
+	if *ctxServer.of(ctx) != &c.shadow { // Init or Init2 was called
+		c.attach()
+	}
+	if ctx.LastTimeoutErrorResponse() != nil { // too late for its own client, as from a Close above
+		*ctxTimeoutReply.of(ctx) = nil
+		ctxTimedOut.of(ctx).Store(false)
+	}
 }
 
 // Retire ends the last request of a context that other goroutines may still be

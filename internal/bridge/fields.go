@@ -75,6 +75,10 @@ var (
 	ctxHijack       = find[requestCtx, fasthttp.HijackHandler]("hijackHandler")
 	ctxHijackSilent = find[requestCtx, bool]("hijackNoResponse")
 	ctxAnyDeadline  = find[requestCtx, atomic.Bool]("handlerDeadlineSet")
+	ctxReadBy       = find[requestCtx, bool]("handlerReadDeadlineSet")
+	ctxLogger       = find[requestCtx, fasthttp.Logger]("logger.logger")
+	ctxTimedOut     = find[requestCtx, atomic.Bool]("timedOut")
+	ctxTimeoutReply = find[requestCtx, *fasthttp.Response]("timeoutResponse")
 	ctxReplyBy      = find[requestCtx, atomic.Bool]("handlerWriteDeadlineSet")
 
 	requestTLS        = find[requestCtx, bool]("Request.isTLS")
