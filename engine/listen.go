@@ -7,18 +7,7 @@ import (
 	"io/fs"
 	"net"
 	"os"
-
-	"github.com/valyala/fasthttp"
 )
-
-// ListenAndServe serves handler on a TCP address, with the default settings.
-func ListenAndServe(addr string, handler fasthttp.RequestHandler) error {
-	s, err := New(&fasthttp.Server{Handler: handler})
-	if err != nil {
-		return err
-	}
-	return s.ListenAndServe(addr)
-}
 
 // Serve accepts connections from ln, and may be called for several listeners at
 // once. It returns nil within a second of ln being closed, by the caller or by a
@@ -34,6 +23,11 @@ func (s *Server) ListenAndServe(addr string) error { return s.listenAndServe(add
 // ListenAndServeUNIX serves on a Unix socket with the given mode, first deleting
 // any file at addr. See [Server.Serve].
 func (s *Server) ListenAndServeUNIX(addr string, mode os.FileMode) error {
+	return onUnix(addr, mode, s.Serve)
+}
+
+// onUnix serves a new Unix socket, and closes it afterwards.
+func onUnix(addr string, mode os.FileMode, serve func(net.Listener) error) error {
 	if err := os.Remove(addr); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("engine: replacing the socket file: %w", err)
 	}
@@ -45,7 +39,7 @@ func (s *Server) ListenAndServeUNIX(addr string, mode os.FileMode) error {
 	if err := os.Chmod(addr, mode); err != nil {
 		return fmt.Errorf("engine: setting the socket's mode: %w", err)
 	}
-	return s.Serve(ln)
+	return serve(ln)
 }
 
 // ServeTLS is [Server.Serve] with TLS. The certificate in the two PEM files is
@@ -87,10 +81,15 @@ func (s *Server) ListenAndServeTLSEmbed(addr string, certData, keyData []byte) e
 }
 
 func (s *Server) listenAndServe(addr string, config *tls.Config) error {
-	ln, err := net.Listen("tcp", addr)
+	return onTCP("tcp", addr, func(ln net.Listener) error { return s.reactor.Accept(ln, config) })
+}
+
+// onTCP serves a new TCP listener, and closes it afterwards.
+func onTCP(network, addr string, serve func(net.Listener) error) error {
+	ln, err := net.Listen(network, addr)
 	if err != nil {
 		return err
 	}
 	defer ln.Close()
-	return s.reactor.Accept(ln, config)
+	return serve(ln)
 }

@@ -44,6 +44,22 @@ type Server struct {
 // New fails on an invalid option, and if the release of fasthttp in the build has
 // changed a private field that a server needs. The error names the field.
 func New(s *fasthttp.Server, options ...Option) (*Server, error) {
+	srv, err := newServer(s, options)
+	if err == nil {
+		bridge.OnShutdown(s, srv.drain)
+	}
+	return srv, err
+}
+
+// drain is Shutdown for a caller that has no one to tell the outcome.
+func (s *Server) drain() {
+	if err := s.Shutdown(); err != nil {
+		s.host.Log.Warn("shutdown cut work short", "error", err)
+	}
+}
+
+// newServer returns a server that s.Shutdown does not reach.
+func newServer(s *fasthttp.Server, options []Option) (*Server, error) {
 	if err := bridge.Check(); err != nil {
 		return nil, fmt.Errorf("engine: this release of fasthttp or Go is not supported: %w", err)
 	}
@@ -74,11 +90,7 @@ func New(s *fasthttp.Server, options ...Option) (*Server, error) {
 		ConnectionLimit: func() int64 { return int64(srv.settings.Load().maxConnections) },
 		Buffered:        srv.host.Budget.Used,
 	})
-	bridge.OnShutdown(s, func() {
-		if err := srv.Shutdown(); err != nil {
-			srv.host.Log.Warn("shutdown cut work short", "error", err)
-		}
-	})
+	warnOfRelease(srv.host.Log)
 	return srv, nil
 }
 
