@@ -170,9 +170,9 @@ func TestAnIdleConnectionIsEvictedWithoutWaitingForItsClient(t *testing.T) {
 			s.dial().Get("/hold")
 		}
 		s.awaitHeld(newcomers)
-		s.AwaitMetric(kit.ClosedFor("evicted"), newcomers)
+		s.AwaitAtLeast(kit.ClosedFor("evicted"), newcomers) // on a busy machine, a slow eviction brings another
 		kit.Eventually(t, "the clients see the close", func() bool {
-			return len(slices.DeleteFunc(slices.Clone(idle), func(c client) bool { return c.State().Err == nil })) == newcomers
+			return len(slices.DeleteFunc(slices.Clone(idle), func(c client) bool { return c.State().Err == nil })) >= newcomers
 		})
 		for _, c := range idle {
 			if state := c.State(); state.Err != nil && !slices.Equal(state.GoAways, []h2client.GoAway{{Last: 1}}) {

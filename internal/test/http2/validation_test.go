@@ -92,6 +92,7 @@ func TestAnUnusualHeadIsServed(t *testing.T) {
 	}{
 		{h2client.Fields{":path", "/", ":authority", "test", ":scheme", "http", ":method", "GET"}, `GET test / ""`},
 		{h2client.Fields{":method", "OPTIONS", ":scheme", "http", ":authority", "test", ":path", "*"}, `OPTIONS test * ""`},
+		{h2client.Fields{":method", "CONNECT", ":authority", "test:443"}, `CONNECT test:443 test:443 ""`},
 		{changing(":method", "M-SEARCH"), `M-SEARCH test / ""`},
 		{changing(":authority", "[::1]:8443"), `GET [::1]:8443 / ""`},
 		{changing(":path", "//a/%2F?b=é"), `GET test //a/%2F?b=é ""`},
