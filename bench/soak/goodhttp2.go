@@ -54,6 +54,9 @@ func (t *traffic) stream(c http2Client, random *rand.Rand) {
 	var body io.Reader
 	if r.Body != "" {
 		body = strings.NewReader(r.Body)
+		if random.IntN(2) == 0 {
+			body = io.MultiReader(body) // it has no length, and net/http cannot send it again after a GOAWAY
+		}
 	}
 	reply, err := c.send(context.Background(), r, body) // it finishes even if the traffic stops
 	if err != nil {

@@ -80,7 +80,8 @@ func load(client *http.Client, url string) {
 		workers.Go(func() {
 			for n := started.Add(1); n <= *total; n = started.Add(1) {
 				body := fmt.Append(nil, "request ", n)
-				resp := must(client.Post(url, "text/plain", bytes.NewReader(body)))
+				// The wrapper keeps net/http from rewinding the body, so a request that crosses a GOAWAY must be served.
+				resp := must(client.Post(url, "text/plain", io.MultiReader(bytes.NewReader(body))))
 				if got := must(io.ReadAll(resp.Body)); !bytes.Equal(got, body) {
 					log.Fatalf("%s: status %d, body %q", body, resp.StatusCode, got)
 				}
