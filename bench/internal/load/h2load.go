@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/fastserve/fastserve/bench/internal/harness"
 	"github.com/fastserve/fastserve/bench/internal/proc"
@@ -37,6 +38,9 @@ func H2load(ctx context.Context, job Job) (Result, error) {
 	for _, h := range job.Request.Headers {
 		args = append(args, "--header", h)
 	}
+	// h2load never ends if a connection is still being set up when its time is over.
+	ctx, cancel := context.WithTimeout(ctx, job.Duration+10*time.Second)
+	defer cancel()
 	output, err := proc.Run(ctx, proc.Spec{CPUs: job.CPUs, Args: args})
 	if err != nil {
 		return Result{}, err
