@@ -153,6 +153,9 @@ func (c *Conn) open() {
 // l.unlock.
 func (l *loop) park(c *Conn, next State, now time.Duration) {
 	if next >= Fresh && c.events&(poller.Readable|woken) != 0 {
+		if next <= Idle { // whose instant may be long past, and would pass for a queue delay
+			now = clock.Now()
+		}
 		next = Ready
 	}
 	l.table.Touch(c.slot, next, now)

@@ -1,8 +1,10 @@
 package reactor
 
 import (
+	"errors"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fastserve/fastserve/internal/buffer"
@@ -11,18 +13,25 @@ import (
 	"github.com/fastserve/fastserve/internal/socket"
 )
 
+// maxUnasked bounds what TLS may queue while it reads, in answer to key updates.
+const maxUnasked = 4 << 10
+
+var errUnasked = errors.New("the client asks for TLS key updates faster than it reads them")
+
 // A Sender writes without ever blocking, for a protocol that must go on reading.
 // What the socket does not take is queued, and the connection gets a turn when there
 // is room. The queue lies beneath TLS, whose writes cannot be resumed.
 //
-// The caller bounds the queue, and calls Send only in the connection's turns.
+// The caller bounds the queue, and calls Send from one goroutine at a time.
 type Sender struct {
-	conn *Conn
+	conn    *Conn
+	sending atomic.Bool // TLS is writing on behalf of Send
 
 	mu       sync.Mutex
 	queue    buffer.Buffer // under mu
 	inFlight int           // under mu: bytes that a goroutine is writing to a wrapped connection
 	moved    time.Duration // under mu: when a backlog last began or shrank
+	unasked  int           // under mu: what it has written of its own since the queue was empty
 	err      error         // under mu
 }
 
@@ -45,7 +54,9 @@ func (s *Sender) Init(c *Conn) {
 func (s *Sender) Send(p []byte) (Backlog, error) {
 	c := s.conn
 	if secure := c.TLS(); secure != nil && len(p) > 0 {
-		if _, err := secure.Write(p); err != nil { // which comes back to enqueue
+		s.sending.Store(true)
+		_, err := secure.Write(p) // which comes back to enqueue
+		if s.sending.Store(false); err != nil {
 			return Backlog{}, err
 		}
 		p = nil
@@ -58,14 +69,33 @@ func (s *Sender) Send(p []byte) (Backlog, error) {
 	} else if s.err == nil && s.queue.Len()+len(p) > 0 {
 		s.err = c.OpError("write", s.write(p))
 	}
-	s.queue.Shrink()
+	if s.queue.Shrink(); s.queue.Len() == 0 {
+		s.unasked = 0
+	}
+	if s.queue.Len()+s.inFlight == 0 {
+		s.moved = 0
+	}
 	return Backlog{s.queue.Len() + s.inFlight, s.queue.Cap() + s.inFlight, s.moved}, s.err
 }
 
-func (s *Sender) enqueue(p []byte) {
+// Pending reports whether Send has anything left to write or to report.
+func (s *Sender) Pending() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	return s.queue.Len() > 0 || s.moved != 0 || s.err != nil
+}
+
+// enqueue takes a TLS record.
+func (s *Sender) enqueue(p []byte) (int, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.sending.Load() {
+		if s.unasked += len(p); s.unasked > maxUnasked {
+			return 0, errUnasked
+		}
+	}
 	s.queue.Append(p)
+	return len(p), nil
 }
 
 // write makes one system call. The caller holds s.mu.
@@ -82,7 +112,6 @@ func (s *Sender) write(p []byte) error {
 	s.queue.Discard(min(n, len(queued)))
 	s.queue.Append(p[max(n-len(queued), 0):])
 	if s.queue.Len() == 0 {
-		s.moved = 0
 		return nil
 	}
 	if n > 0 || s.moved == 0 {

@@ -51,8 +51,7 @@ func (r *recordConn) Read(p []byte) (int, error) {
 
 func (r *recordConn) Write(p []byte) (int, error) {
 	if s := r.sender.Load(); s != nil {
-		s.enqueue(p)
-		return len(p), nil
+		return s.enqueue(p)
 	}
 	return r.Conn.Write(p)
 }

@@ -97,7 +97,7 @@ func (c *Conn) Serve(t *reactor.Turn) {
 		c.flush()
 	}
 	next, since := c.settle(j != nil, now)
-	active := c.live > 0
+	active := c.live > 0 || c.active && c.output.unsent(&c.wire)
 	c.mu.Unlock()
 
 	c.report(active)

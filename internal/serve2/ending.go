@@ -134,7 +134,7 @@ func (c *Conn) over(now time.Duration) bool {
 	case e.phase == failed && now >= e.by:
 		c.drop(e.why)
 		return true
-	case e.phase < goneAway && !e.inputEnded || o.writing || o.backlog.Bytes > 0 || c.wire.Out.Len() > 0:
+	case e.phase < goneAway && !e.inputEnded || o.unsent(&c.wire):
 		return false
 	case e.phase == failed:
 		return true

@@ -52,15 +52,9 @@ func (d *Driver) newJob(st *stream) *job {
 	return j
 }
 
-// run is the request path.
+// run does the job on a runner that has left the connection's turn.
 func (j *job) run(t *reactor.Turn, now time.Duration) {
-	c := j.conn
-	if j.resuming {
-		j.end()
-		t.ResumeAfter(c.conn, now)
-		return
-	}
-	returned := false
+	c, returned := j.conn, false
 	defer func() {
 		if !returned { // user code panicked, or called runtime.Goexit
 			defer c.conn.Wake()
@@ -68,16 +62,24 @@ func (j *job) run(t *reactor.Turn, now time.Duration) {
 		}
 	}()
 
+	if j.resuming {
+		j.end()
+	} else {
+		now = j.serve(now)
+	}
+	returned = true
+	t.ResumeAfter(c.conn, now)
+}
+
+// serve is the request path. It returns the instant at which it ended.
+func (j *job) serve(now time.Duration) time.Duration {
 	j.begin(now)
 	if admitted, err := j.receive(); err != nil {
 		j.explain(err)
 	} else if admitted {
 		j.x.Handle()
 	}
-	now = j.x.Now
-	j.reply()
-	returned = true
-	t.ResumeAfter(c.conn, now)
+	return j.reply()
 }
 
 func (j *job) begin(now time.Duration) {

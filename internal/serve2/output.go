@@ -39,6 +39,8 @@ type wire = http2.Conn[*stream]
 
 func (o *output) congested(w *wire) bool { return w.Out.Len()+o.backlog.Bytes >= outputCap }
 
+func (o *output) unsent(w *wire) bool { return o.writing || o.backlog.Bytes > 0 || w.Out.Len() > 0 }
+
 // limit returns how full the output buffer may be made with DATA. It leaves room for
 // the frame that crosses it, and for a few small ones.
 func (o *output) limit() int { return writeSize - 17<<10 - o.backlog.Bytes }
@@ -73,7 +75,7 @@ func (c *Conn) flush() {
 	}
 	o.writing = true
 	for range flushWrites {
-		if c.pump(); c.wire.Out.Len() == 0 && (!o.again || o.backlog.Bytes == 0) {
+		if c.pump(); c.wire.Out.Len() == 0 && (!o.again || !c.sender.Pending()) {
 			break
 		}
 		out := c.wire.Out

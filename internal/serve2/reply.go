@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"sync"
+	"time"
 
 	"github.com/panjf2000/gnet/v2/pkg/pool/byteslice"
 	"github.com/valyala/fasthttp"
@@ -17,8 +18,9 @@ import (
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
-// reply sends or parks the reply. The job is not this goroutine's afterwards.
-func (j *job) reply() {
+// reply sends or parks the reply, and returns the instant at which it did. The job is
+// not this goroutine's afterwards.
+func (j *job) reply() time.Duration {
 	x := &j.x
 	if x.Ctx.Hijacked() {
 		x.Host.Log.Warn("a handler called Hijack on an HTTP/2 stream, which cannot be hijacked")
@@ -26,14 +28,13 @@ func (j *job) reply() {
 		x.Ctx.Hijack(nil)
 	}
 	if x.Ctx.Response.IsBodyStream() {
-		j.streamReply()
-	} else {
-		j.sendReply()
+		return j.streamReply()
 	}
+	return j.sendReply()
 }
 
 // sendReply sends a reply whose body is in memory.
-func (j *job) sendReply() {
+func (j *job) sendReply() time.Duration {
 	c, st, x := j.conn, j.stream, &j.x
 	if size := len(x.Ctx.Response.Body()); size > exchange.FreeBytes && !j.isHead && (size > buffer.Size || j.lacksCredit(size)) {
 		x.FitReply()
@@ -48,7 +49,7 @@ func (j *job) sendReply() {
 		c.wire.SendData(&st.wire, body, j.trailer, true)
 		c.pump()
 	}
-	j.finish(body)
+	return j.finish(body)
 }
 
 func (j *job) lacksCredit(size int) bool {
@@ -59,7 +60,7 @@ func (j *job) lacksCredit(size int) bool {
 
 // finish parks the job if some of its body is unsent, and otherwise ends it. It is
 // called with the connection's lock, and releases it.
-func (j *job) finish(body []byte) {
+func (j *job) finish(body []byte) time.Duration {
 	c, st, now := j.conn, j.stream, j.x.Now
 	c.running--
 	waits := st.wire.Pending() > 0
@@ -78,6 +79,7 @@ func (j *job) finish(body []byte) {
 	if !waits {
 		j.free()
 	}
+	return now
 }
 
 // encodeHead readies the reply's header block, and returns why the connection should
@@ -125,7 +127,7 @@ func (j *job) sendHead(retire stats.Reason, ends bool) bool {
 }
 
 // streamReply sends a reply whose body is a stream. The runner stays with it until it ends.
-func (j *job) streamReply() {
+func (j *job) streamReply() time.Duration {
 	c, st, x := j.conn, j.stream, &j.x
 	x.BeginReply(j.isHead, false)
 	err := j.copyStream()
@@ -140,7 +142,7 @@ func (j *job) streamReply() {
 	} else if st.wire.Sending() {
 		c.wire.SendData(&st.wire, nil, j.trailer, true)
 	}
-	j.finish(nil)
+	return j.finish(nil)
 }
 
 func (j *job) copyStream() error {

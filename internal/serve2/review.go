@@ -75,11 +75,17 @@ func (c *Conn) review(now time.Duration) {
 // set the timer for themselves.
 func (c *Conn) nextReview(now time.Duration) time.Duration {
 	set, at := c.settings(), c.ending.nextReview(now)
+	if c.output.backlog.Bytes > 0 || c.memory.claim.Holds() || c.memory.heldBack {
+		at = min(at, now+c.stallCheck())
+	}
+	if !c.wantsInput() { // so the client cannot be blamed for sending nothing
+		return at
+	}
 	if c.headSince != 0 {
 		at = min(at, clock.After(c.headSince, set.HeadTimeout))
 	}
-	if c.output.backlog.Bytes > 0 || c.memory.claim.Holds() || c.memory.heldBack {
-		at = min(at, now+c.stallCheck())
+	if c.owesConfirmation() {
+		at = min(at, c.idleSince+settleCheck)
 	}
 	// The reactor's list of idle connections keeps this time, unless frames that open no
 	// stream have moved the connection far down it.
@@ -89,13 +95,19 @@ func (c *Conn) nextReview(now time.Duration) time.Duration {
 	return at
 }
 
+// owesConfirmation reports whether an idle connection should ask if its client has read
+// everything. The answer lets it be evicted without a round trip.
+func (c *Conn) owesConfirmation() bool {
+	return c.live == 0 && c.wire.Unconfirmed() > smallReplies && !c.wire.Pinging()
+}
+
 func (c *Conn) reviewConn(now time.Duration) {
 	set, backlog := c.settings(), c.output.backlog
 	partial := c.in.Len() > 0 || c.wire.InBlock()
 	switch holds := c.memory.claim.Holds(); {
 	case backlog.Bytes > 0 && (now >= clock.After(backlog.Moved, set.WriteTimeout) || holds && c.budget().GivesUp(now-backlog.Moved)):
 		c.drop(stats.WriteTimeout)
-	case c.output.congested(&c.wire): // so the rest may be in the kernel, unread
+	case !c.wantsInput():
 	case c.headSince != 0 && now >= clock.After(c.headSince, set.HeadTimeout):
 		c.conn.Stats().ProtocolError(fasthttp.StatusRequestTimeout)
 		c.abandon(stats.ReadTimeout, nil, now)
@@ -103,6 +115,8 @@ func (c *Conn) reviewConn(now time.Duration) {
 		c.abandon(stats.Refused, nil, now)
 	case c.live == 0 && now >= clock.After(c.idleSince, set.IdleTimeout):
 		c.retire(stats.IdleTimeout, now)
+	case c.owesConfirmation() && now >= c.idleSince+settleCheck:
+		c.wire.Ping()
 	}
 }
 
