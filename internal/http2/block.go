@@ -66,7 +66,7 @@ func (c *Conn[T]) receiveBlock(f *frame) (e Event[T], err *Error) {
 // open takes a request's head.
 func (c *Conn[T]) open(id uint32, payload []byte) (e Event[T], err *Error) {
 	c.lastID = id
-	if c.phase == goneAway {
+	if c.goneAway {
 		c.expectStrays(InitialWindow)
 		return e, c.dropBlock(id, payload)
 	}
@@ -126,7 +126,7 @@ func (c *Conn[T]) dropBlock(id uint32, payload []byte) *Error {
 		return err
 	}
 	c.head.take()
-	if c.head.fault == errPseudo && (c.phase != goneAway || id <= c.cutoff) { // it is no late trailer
+	if c.head.fault == errPseudo && (!c.goneAway || id <= c.cutoff) { // it is no late trailer
 		return errStreamID
 	}
 	return c.chat()

@@ -40,15 +40,13 @@ type Limits struct {
 	MaxHead    int // of a decoded head or trailer, with 32 bytes added for each field
 }
 
-// A phase is how far a connection has come.
+// A phase is how far the client's greeting has come. A GOAWAY may be sent in any.
 type phase uint8
 
 const (
 	awaitingPreface phase = iota
 	awaitingSettings
 	serving
-	warned   // the first GOAWAY has been written, and streams are still accepted
-	goneAway // the second has
 )
 
 // A Conn is the state of one connection. Each of its streams carries a T for the
@@ -60,6 +58,7 @@ type Conn[T any] struct {
 	limits    Limits
 	newStream func() *Stream[T]
 	phase     phase
+	goneAway  bool
 
 	streams []*Stream[T] // those not closed, by rising identifier
 	lastID  uint32       // the highest that the client has used
@@ -133,7 +132,7 @@ func (c *Conn[T]) Receive(in []byte, now time.Duration) (e Event[T], used int, e
 	if used, err = f.read(in); used == 0 || err != nil {
 		return e, used, err
 	}
-	c.now = now
+	c.now = max(c.now, now) // a step back would use up the allowances
 	e, err = c.dispatch(&f)
 	return e, used, err
 }
@@ -173,7 +172,7 @@ func (c *Conn[T]) dispatch(f *frame) (e Event[T], err *Error) {
 }
 
 // Greeted reports whether the client's preface and settings have come.
-func (c *Conn[T]) Greeted() bool { return c.phase >= serving }
+func (c *Conn[T]) Greeted() bool { return c.phase == serving }
 
 // Streams returns those that are not closed. It is valid until the next change.
 func (c *Conn[T]) Streams() []*Stream[T] { return c.streams }
@@ -247,15 +246,16 @@ func (c *Conn[T]) receivePing(f *frame) {
 // Warn writes a GOAWAY that stops the client from opening streams and refuses none
 // that are on their way, and a Ping to tell when those have come (section 6.8).
 func (c *Conn[T]) Warn() {
-	c.phase = max(c.phase, warned)
-	c.writeWords(frameGoAway, 0, maxStreamID, uint32(NoError))
+	if !c.goneAway { // the identifier may not rise
+		c.writeWords(frameGoAway, 0, maxStreamID, uint32(NoError))
+	}
 	c.Ping()
 }
 
 // GoAway says that no further stream will be served. err may be nil.
 func (c *Conn[T]) GoAway(err *Error) {
-	if c.phase != goneAway {
-		c.phase, c.cutoff = goneAway, c.lastID
+	if !c.goneAway {
+		c.goneAway, c.cutoff = true, c.lastID
 	}
 	if err == nil {
 		err = &Error{Code: NoError}

@@ -86,7 +86,7 @@ func (h *head) begin() *Error {
 	if h.method == "CONNECT" {
 		target, valid = h.authority, h.pseudo == hasMethod|hasAuthority && h.authority != ""
 	}
-	if !valid || !isToken(h.method) || hasBelow(target, ' '+1) || hasBelow(h.authority, ' '+1) {
+	if !valid || !isToken(h.method) || hasBelow(target, ' '+1) || !isAuthority(h.authority) {
 		return errPseudo
 	}
 	h.text = append(append(append(append(h.text, h.method...), ' '), target...), " HTTP/1.1\r\n"...)
@@ -104,13 +104,13 @@ func (h *head) addField(f hpack.HeaderField) *Error {
 	case "connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade": // section 8.2.2
 		return errHopByHop
 	case "te":
-		if f.Value != "" && !strings.EqualFold(f.Value, "trailers") {
+		if f.Value != "" && !equalFold(f.Value, "trailers") {
 			return errHopByHop
 		}
 	case "host":
 		if h.authority == "" {
 			break
-		} else if !strings.EqualFold(f.Value, h.authority) {
+		} else if !equalFold(f.Value, h.authority) {
 			return errHost
 		}
 		return nil
@@ -213,6 +213,12 @@ func isToken(s string) bool {
 	}
 	return s != ""
 }
+
+// isAuthority refuses userinfo (section 8.3.1), which parsers do not split off alike.
+func isAuthority(s string) bool { return !hasBelow(s, ' '+1) && strings.IndexByte(s, '@') < 0 }
+
+// equalFold does not take the Kelvin sign for a k, or a long s for an s.
+func equalFold(a, b string) bool { return len(a) == len(b) && strings.EqualFold(a, b) }
 
 // isValue follows section 8.2.1.
 func isValue(s string) bool {

@@ -51,7 +51,7 @@ func trim(b []byte) []byte {
 
 func appendField(block, name, value []byte) []byte {
 	index := staticIndex(name)
-	if index < 0 || bytes.IndexByte(value, 0) >= 0 {
+	if index < 0 || bytes.IndexByte(value, 0) >= 0 || bytes.IndexByte(value, '\r') >= 0 {
 		return block
 	}
 	if block = appendInteger(block, 4, index); index == 0 {
