@@ -14,7 +14,7 @@ func TestBufferBehavesLikeAQueueOfBytes(t *testing.T) {
 	for range 5000 {
 		p := make([]byte, random.IntN(1<<random.IntN(17)))
 		_, _ = source.Read(p)
-		switch random.IntN(5) {
+		switch random.IntN(6) {
 		case 0:
 			q.Append(p)
 			want = append(want, p...)
@@ -36,6 +36,13 @@ func TestBufferBehavesLikeAQueueOfBytes(t *testing.T) {
 			if q.Shrink(); q.Cap() > 4*len(want) {
 				t.Fatalf("%d bytes held for %d queued", q.Cap(), len(want))
 			}
+		case 5:
+			room := q.Extend(len(p))
+			if len(room) != len(p) {
+				t.Fatalf("extended by %d bytes, want %d", len(room), len(p))
+			}
+			copy(room, p)
+			want = append(want, p...)
 		}
 		if !bytes.Equal(q.Bytes(), want) {
 			t.Fatalf("%d bytes queued differ from the %d wanted", q.Len(), len(want))
