@@ -36,9 +36,9 @@ type bucket struct {
 func (b *bucket) earn(n int) { b.used = max(b.used-n, 0) }
 
 func (b *bucket) spend(now time.Duration) bool {
-	refills := (now - b.since) / refill
-	b.since += refills * refill
-	b.earn(int(min(refills, allowance)))
+	elapsed := (now - b.since).Truncate(refill)
+	b.since += elapsed
+	b.earn(int(min(elapsed/refill, allowance)))
 	b.used++
 	return b.used <= allowance
 }

@@ -195,6 +195,11 @@ func (c *conversation) check(t *rapid.T) {
 	}
 	c.whole.events, c.split.events = nil, nil
 	c.split.Out.Reset()
+	for st := c.whole.first; st != nil; st = st.next {
+		if st.Closed() { // so its owner may be reusing it
+			t.Fatalf("stream %d is closed and still queued", st.id)
+		}
+	}
 	for _, f := range c.whole.output() {
 		if f.stream != 0 {
 			c.accounts[f.stream/2].read(t, c, f)
@@ -219,14 +224,29 @@ func (a *account) read(t *rapid.T, c *conversation, f sent) {
 	}
 }
 
-// finish gives all the credit that is needed, and settles the accounts.
-func (c *conversation) finish(t *rapid.T) {
-	c.setWindow(1 << 29)
-	c.grant(0, &c.download, 1<<29)
+// drain sends all that the streams have credit for.
+func (c *conversation) drain(t *rapid.T) {
 	c.deliver(t)
 	c.whole.pumpAll()
 	c.split.pumpAll()
 	c.check(t)
+	for _, a := range c.accounts {
+		if c.isOpen(a) && len(a.got) < len(a.reply) && c.setting+a.download > 0 {
+			t.Fatalf("stream %d has data and credit, and sends nothing", a.id)
+		}
+	}
+}
+
+// finish gives all the credit that is needed, and settles the accounts.
+func (c *conversation) finish(t *rapid.T) {
+	c.grant(0, &c.download, 1<<29)
+	c.drain(t)
+	for _, a := range c.accounts {
+		c.grant(a.id, &a.download, InitialWindow)
+	}
+	c.drain(t)
+	c.setWindow(1 << 29)
+	c.drain(t)
 	open := 0
 	for _, a := range c.accounts {
 		cut := a.cancelled || a.reset
