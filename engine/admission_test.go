@@ -62,7 +62,7 @@ func TestARefusedUploadIsNotBufferedAndGetsNoContinue(t *testing.T) {
 }
 
 func TestASlowUploadGivesUpItsPlaceAndAsksAgain(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		b, gate := newBarrier(t), kit.NewGate(t, admission.Config{MaxRequests: 1})
 		s := tr.Handle(t, b.handle, engine.WithAdmission(gate))
 		slow := func() *kit.Client {

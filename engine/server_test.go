@@ -20,7 +20,7 @@ import (
 )
 
 func TestBlockedHandlersDelayNoOtherConnection(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		b := newBarrier(t)
 		s := tr.Handle(t, b.handle)
 		var held []*kit.Client

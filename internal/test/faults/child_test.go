@@ -18,6 +18,7 @@ import (
 
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/kit"
+	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
 // childVariable holds the childSpec of a test binary that is to be a server.
@@ -29,6 +30,8 @@ type childSpec struct {
 	Descriptors uint64 // RLIMIT_NOFILE, if not 0
 	Memory      uint64 // RLIMIT_DATA beyond what it starts with, if not 0
 	Budget      int64
+
+	Cert, Key []byte // the parent's, which its clients trust
 }
 
 // A childReport is the answer to each line on a child's input. Getting it takes no
@@ -45,8 +48,9 @@ type childReport struct {
 func serveAsChild(encoded string) {
 	var spec childSpec
 	orExit(json.Unmarshal([]byte(encoded), &spec))
+	testcert.Cert, testcert.Key = spec.Cert, spec.Key
 	app, log := newRoutes(), new(kit.Log)
-	s, err := engine.New(&fasthttp.Server{Handler: app.handle},
+	s, err := engine.New(&fasthttp.Server{Handler: app.handle}, engine.WithHTTP2(), engine.WithH2C(),
 		engine.WithMaxBufferedBytes(spec.Budget), engine.WithLogger(log.Logger()))
 	orExit(err)
 	ln, err := kit.Listen()
@@ -103,6 +107,7 @@ type child struct {
 
 func startChild(t *testing.T, spec childSpec) *child {
 	t.Helper()
+	spec.Cert, spec.Key = testcert.Cert, testcert.Key
 	encoded, err := json.Marshal(spec)
 	kit.Check(t, err)
 	self, err := os.Executable()

@@ -1,6 +1,7 @@
 // Package faults holds the tests that put the engine under faults: rude clients,
 // broken handlers, exhausted resources and badly timed shutdowns. They run on Linux,
-// over loopback sockets, through the engine's public API alone.
+// over loopback sockets, through the engine's public API alone. Each test runs over
+// HTTP/1 and HTTP/2, or has a twin where the fault takes another form in HTTP/2.
 //
 // TestModel runs everything at once from a seed. To try more seeds, or one again:
 //

@@ -11,13 +11,15 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/net/http2"
+
 	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 const fewDescriptors = 48
 
 func TestOutOfDescriptorsEvictsIdleConnections(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := startChild(t, childSpec{Transport: tr, Descriptors: fewDescriptors})
 		const clients = 2 * fewDescriptors
 		for range clients {
@@ -31,7 +33,7 @@ func TestOutOfDescriptorsEvictsIdleConnections(t *testing.T) {
 }
 
 func TestOutOfDescriptorsPausesQuietlyAndRecovers(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := startChild(t, childSpec{Transport: tr, Descriptors: fewDescriptors})
 		var clients []*kit.Client
 		for i := range 2 * fewDescriptors {
@@ -100,8 +102,36 @@ func TestEndlessInputIsRefusedUnderAMemoryCap(t *testing.T) {
 	})
 }
 
+func TestEndlessHTTP2InputIsRefusedUnderAMemoryCap(t *testing.T) {
+	fields := frame(http2.FrameContinuation, 0, 1, block("cookie", filler(8*kib)))
+	cases := map[string]struct{ start, repeated string }{
+		"head":         {unfinishedHead, fields},
+		"empty head":   {unfinishedHead, frame(http2.FrameContinuation, 0, 1, "")},
+		"field":        {unfinishedHead + frame(http2.FrameContinuation, 0, 1, "\x00\x01a\x7f\xff\xff\xff\x7f"), fields},
+		"trailer":      {postFrame(1, "/echo") + frame(http2.FrameHeaders, http2.FlagHeadersEndStream, 1, ""), fields},
+		"empty body":   {postFrame(1, "/echo"), frame(http2.FrameData, 0, 1, "")},
+		"run of PINGs": {"", pingFrame},
+	}
+	kit.Across(t, kit.HTTP2[:3], func(t *testing.T, tr kit.Transport) {
+		s := startChild(t, childSpec{Transport: tr, Memory: memoryCap})
+		for name, endless := range cases {
+			t.Log("an endless", name)
+			c := s.DialRaw(nil).Send(preface(kib)+endless.start).KeepSending(strings.Repeat(endless.repeated, 10), 0)
+			c.Rest()
+			c.Reset()
+		}
+		for _, start := range []string{kit.Declare("/echo", 1<<30), kit.DeclareChunks("/echo") + "ffffffffff\r\n"} {
+			c := s.Dial().Send(start).KeepSending(filler(32*kib), time.Millisecond)
+			c.WantFailure(http.StatusRequestEntityTooLarge)
+			c.Reset()
+		}
+		probe(s.Endpoint)
+		s.wantSmallHeap()
+	})
+}
+
 func TestUploadsWithinTheirLimitCannotExhaustMemoryTogether(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly[:3], func(t *testing.T, tr kit.Transport) {
 		const uploads, size, budget = 128, mib, 4 * mib
 		s := startChild(t, childSpec{Transport: tr, Memory: memoryCap, Budget: budget})
 		allButOne := []byte(kit.Declare("/count", size) + filler(size-1))

@@ -45,17 +45,22 @@ func allocated(f func()) int {
 }
 
 func TestAllocationGrowsInLineWithTheInput(t *testing.T) {
-	s := start(t, kit.Polled, &fasthttp.Server{}, engine.WithMaxHeadSize(mib))
+	kit.InTurn(t, []kit.Transport{kit.Polled, kit.HTTP2[0]}, testAllocationGrowth)
+}
+
+func testAllocationGrowth(t *testing.T, tr kit.Transport) {
+	s := start(t, tr, &fasthttp.Server{}, engine.WithMaxHeadSize(mib))
 	for _, shape := range shapes {
+		if tr.HTTP2 && shape.name != "long field" && shape.name != "body" {
+			continue // HTTP/2 has no chunks, and limits the number of fields
+		}
 		cost := func(size int) int {
-			text, c := []byte(shape.request(size)), s.Dial()
+			text := []byte(shape.request(size))
+			c := s.DialThrough(func(nc net.Conn) net.Conn { return &dripper{nc, shape.piece, 10 * time.Microsecond} })
 			liveHeap() // starts from empty pools
 			return allocated(func() {
-				for piece := range slices.Chunk(text, shape.piece) {
-					_, err := c.Write(piece)
-					kit.Check(t, err)
-					time.Sleep(10 * time.Microsecond)
-				}
+				_, err := c.Write(text)
+				kit.Check(t, err)
 				c.WantBody("")
 			})
 		}

@@ -20,7 +20,7 @@ import (
 )
 
 func TestHandlersThatNeverReturnDelayNoOneElse(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		const stuck = 32
 		s := start(t, tr, &fasthttp.Server{}, engine.WithShutdownTimeout(50*time.Millisecond))
 		var clients []*kit.Client
@@ -45,13 +45,13 @@ func TestHandlersThatNeverReturnDelayNoOneElse(t *testing.T) {
 }
 
 func TestHandlerThatUnwindsGives500AfterEarlierReplies(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		const rounds = 10 // more than there are loops, each of which loses a runner
 		for range rounds {
 			for _, path := range []string{"/goexit", "/panic"} {
-				c := s.Dial().Send(kit.Get("/say?a") + kit.Post(path, filler(40*kib)) + kit.Get("/say?never"))
-				c.WantBody("a").WantLast(http.StatusInternalServerError)
+				c := s.Dial().Send(kit.Get("/say?a") + kit.Post(path, filler(40*kib)) + kit.Get("/say?behind"))
+				c.WantBody("a").WantFailure(http.StatusInternalServerError)
 			}
 		}
 		s.AwaitMetric(kit.Panics, 2*rounds)
@@ -60,20 +60,21 @@ func TestHandlerThatUnwindsGives500AfterEarlierReplies(t *testing.T) {
 }
 
 func TestSlowHandlerMayPanicWhileEarlierRepliesAreSent(t *testing.T) {
-	t.Parallel()
-	app := newRoutes()
-	s := start(t, kit.Polled, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
-		if string(ctx.Path()) == "/panic" {
-			time.Sleep(300 * time.Millisecond) // a wait on the client would order the two
-		}
-		app.handle(ctx)
-	}})
-	s.Dial().Send(kit.Get("/say?a") + kit.Get("/panic")).WantBody("a").WantLast(http.StatusInternalServerError)
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
+		app := newRoutes()
+		s := start(t, tr, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
+			if string(ctx.Path()) == "/panic" {
+				time.Sleep(300 * time.Millisecond) // a wait on the client would order the two
+			}
+			app.handle(ctx)
+		}})
+		s.Dial().Send(kit.Get("/say?a") + kit.Get("/panic")).WantBody("a").WantFailure(http.StatusInternalServerError)
+	})
 }
 
 // The descriptor's number is soon another client's, who must see none of this.
 func TestConnectionKeptAfterItClosedReachesNoOne(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		kept, app := make(chan net.Conn, 2), newRoutes()
 		s := start(t, tr, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 			switch string(ctx.Path()) {
@@ -85,14 +86,17 @@ func TestConnectionKeptAfterItClosedReachesNoOne(t *testing.T) {
 			app.handle(ctx)
 		}})
 		s.Dial().Send(kit.Get("/keep?a")).WantBody("a").Reset()
-		s.Dial().Send(kit.Get("/keep/hijacked?b")).WantBody("b").Reset()
+		if !tr.HTTP2 {
+			s.Dial().Send(kit.Get("/keep/hijacked?b")).WantBody("b").Reset()
+		}
 		s.awaitEmpty()
+		kit.Eventually(t, "the connections are kept", func() bool { return tr.HTTP2 && len(kept) == 1 || len(kept) == 2 })
 
 		var heirs []*kit.Client
 		for range 8 {
-			heirs = append(heirs, s.Dial().Send(kit.Get("/say?one")).WantBody("one").Send("GET /say?two HTTP/1.1\r\n"))
+			heirs = append(heirs, s.Dial().Send(kit.Get("/say?one")).WantBody("one").Send(kit.Declare("/echo", 3)+"t"))
 		}
-		for range cap(kept) {
+		for range len(kept) {
 			stale := kit.Receive(t, kept)
 			if _, err := io.WriteString(stale, "stale"); err == nil {
 				t.Errorf("%T: a write succeeded", stale)
@@ -106,14 +110,14 @@ func TestConnectionKeptAfterItClosedReachesNoOne(t *testing.T) {
 			stale.Close()
 		}
 		for _, c := range heirs {
-			c.Send("Host: example.com\r\n\r\n").WantBody("two")
+			c.Send("wo").WantBody("two")
 		}
 	})
 }
 
 func TestBodyStreamKeptAfterItsRequestReadsNothing(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
-		kept := make(chan io.Reader, 2)
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+		kept := make(chan io.Reader, 3)
 		s := start(t, tr, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			kept <- ctx.RequestBodyStream()
 		}})
@@ -126,7 +130,7 @@ func TestBodyStreamKeptAfterItsRequestReadsNothing(t *testing.T) {
 }
 
 func TestTimedOutHandlerMayGoOnReadingItsBody(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		read := make(chan error, 1)
 		s := start(t, tr, &fasthttp.Server{StreamRequestBody: true, Handler: fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
 			_, err := io.Copy(io.Discard, ctx.RequestBodyStream())
@@ -134,7 +138,7 @@ func TestTimedOutHandlerMayGoOnReadingItsBody(t *testing.T) {
 		}, 50*time.Millisecond, "too slow")})
 		c := s.Dial().Send(kit.Declare("/", 1<<30) + filler(16*kib))
 		c.KeepSending("more", time.Millisecond)
-		c.WantLast(http.StatusRequestTimeout)
+		c.WantFailure(http.StatusRequestTimeout)
 		if kit.Receive(t, read) == nil {
 			t.Error("the handler took part of the body for all of it")
 		}
@@ -142,15 +146,16 @@ func TestTimedOutHandlerMayGoOnReadingItsBody(t *testing.T) {
 }
 
 func TestTimedOutHandlerGetsDoneByTheEndOfShutdown(t *testing.T) {
-	t.Parallel()
-	told := make(chan struct{})
-	s := start(t, kit.Polled, &fasthttp.Server{Handler: fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
-		<-ctx.Done()
-		close(told)
-	}, time.Millisecond, "too slow")})
-	c := s.Dial().Send(kit.Get("/"))
-	c.Want(http.StatusRequestTimeout)
-	c.Reset()
-	kit.Check(t, s.Stop())
-	kit.Receive(t, told)
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
+		told := make(chan struct{})
+		s := start(t, tr, &fasthttp.Server{Handler: fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
+			<-ctx.Done()
+			close(told)
+		}, time.Millisecond, "too slow")})
+		c := s.Dial().Send(kit.Get("/"))
+		c.Want(http.StatusRequestTimeout)
+		c.Reset()
+		kit.Check(t, s.Stop())
+		kit.Receive(t, told)
+	})
 }

@@ -47,13 +47,31 @@ func TestSizeLimitsAllowTheirValueAndNoMore(t *testing.T) {
 	})
 }
 
+func TestHTTP2SizeLimitsAllowTheirValueAndNoMore(t *testing.T) {
+	kit.Across(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
+		const head, body, perField = 64 * kib, 200 * kib, 32
+		s := start(t, tr, &fasthttp.Server{MaxRequestBodySize: body})
+		c := s.Dial()
+		fields := c.Frames().Head("GET", "/", "cookie", "")
+		room := head - len(strings.Join(fields, "")) - perField*len(fields)/2
+		for over, status := range [][2]int{{200, 200}, {431, 413}} {
+			c.Send(kit.Get("/", "Cookie: "+filler(room+over))).Want(status[0])
+			c.Send(kit.Post("/", filler(body+over))).Want(status[1])
+			c.Send(postChunks("/", filler(body+over), 64*kib)).Want(status[1])
+		}
+		if n := s.calls.Load(); n != 3 {
+			t.Errorf("the handler ran %d times, want 3", n)
+		}
+	})
+}
+
 func TestBodyJustPastTheLimitIsRefusedBeforeItIsSent(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		const limit = fasthttp.DefaultMaxRequestBodySize
 		s := start(t, tr, &fasthttp.Server{})
 		s.Dial().Send(kit.Declare("/", limit, kit.Expect)).Want(http.StatusContinue)
-		s.Dial().Send(kit.Declare("/", limit+1, kit.Expect)).WantLast(http.StatusRequestEntityTooLarge)
-		s.Dial().Send(kit.Declare("/", limit+1)).WantLast(http.StatusRequestEntityTooLarge)
+		s.Dial().Send(kit.Declare("/", limit+1, kit.Expect)).WantFailure(http.StatusRequestEntityTooLarge)
+		s.Dial().Send(kit.Declare("/", limit+1)).WantFailure(http.StatusRequestEntityTooLarge)
 	})
 }
 
@@ -68,7 +86,7 @@ func (s *server) occupy(n int) (clients []*kit.Client) {
 }
 
 func TestRequestLimitAllowsItsValueAndNoMore(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		kit.Check(t, s.gate.SetMaxRequests(5))
 		held, late := s.occupy(5), s.Dial()
@@ -80,7 +98,7 @@ func TestRequestLimitAllowsItsValueAndNoMore(t *testing.T) {
 }
 
 func TestConnectionLimitAllowsItsValueAndNoMore(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithMaxConnections(5))
 		held := s.occupy(5)
 		if n := s.Metric(kit.Pauses); n != 0 {
@@ -100,12 +118,16 @@ func TestConnectionLimitAllowsItsValueAndNoMore(t *testing.T) {
 }
 
 func TestQuotasAllowTheirValueAndNoMore(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		for status, base := range map[int]*fasthttp.Server{503: {Concurrency: 5}, 429: {MaxConnsPerIP: 5}} {
 			s := start(t, tr, base)
 			held := s.occupy(5)
-			late := s.Dial().Send(kit.Get("/say"))
-			late.WantLast(status)
+			late := s.Dial()
+			if !tr.HTTP2 {
+				late.Send(kit.Get("/say")).WantLast(status)
+			} else if r, err := late.Frames().Get("/say").Reply(); err == nil || kit.IsTimeout(err) {
+				t.Errorf("got %v and %v, want the connection closed before it has a protocol", r, err)
+			}
 			late.Reset()
 			s.release()
 			held[0].WantBody("held").Reset()

@@ -39,6 +39,14 @@ func TestLogsThatClientsCauseAreFewAndShort(t *testing.T) {
 		"failed handshakes": {kit.PolledTLS, &fasthttp.Server{LogAllErrors: true}, func(s *server) {
 			s.Plain().Dial().Send("\x16\x03\x01\x00\x04\xff\x00\x00\x00").Rest()
 		}},
+		"HTTP/2 panics": {kit.HTTP2[0], &fasthttp.Server{}, func(s *server) { s.Dial().Send(kit.Get("/panic")).Want(500) }},
+		"long invalid HTTP/2 fields": {kit.HTTP2[0], &fasthttp.Server{LogAllErrors: true}, func(s *server) {
+			_, err := dialFrames(s.Endpoint, kib).Get("/", "field", "\n"+filler(32*kib)).Reply()
+			kit.Check(s.T, err)
+		}},
+		"broken frames": {kit.HTTP2[0], &fasthttp.Server{LogAllErrors: true}, func(s *server) {
+			s.DialRaw(nil).Send(preface(kib) + dataFrames(0, filler(10*kib))).Rest()
+		}},
 		"too many connections": {kit.Polled, &fasthttp.Server{MaxConnsPerIP: 1}, func(s *server) {
 			_, _ = s.Dial().Send(kit.Get("/say")).TryReply()
 		}},

@@ -13,6 +13,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/h2client"
 	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
@@ -86,18 +87,88 @@ func TestBurstIsGivenBackWhileItsConnectionsStayOpen(t *testing.T) {
 			c.Want(http.StatusOK)
 		}
 		s.AwaitMetric(kit.IdleConns, crowd)
-
-		allowance := 12 * kib // for the client, and well under one of the server's buffers
-		switch tr {
-		case kit.Wrapped: // where a goroutine waits with a small buffer
-			goroutines, allowance = goroutines+crowd, allowance+8*kib
-		case kit.PolledTLS: // crypto/tls keeps room for records at each end
-			allowance += 128 * kib
-		}
-		kit.Eventually(t, "at most "+strconv.Itoa(goroutines)+" goroutines are left", func() bool { return runtime.NumGoroutine() <= goroutines })
-		if each := (liveHeap() - heap) / crowd; each > allowance {
-			t.Errorf("each idle connection holds %d bytes", each)
-		}
+		wantLittleLeft(t, tr, crowd, heap, goroutines)
 		runtime.KeepAlive(upload)
 	})
+}
+
+func TestStreamsWhoseBodiesNeverArriveCostLittleAndTimeOut(t *testing.T) {
+	kit.InTurn(t, kit.HTTP2[:2], func(t *testing.T, tr kit.Transport) {
+		const clients, streams = 10, 50
+		s := start(t, tr, &fasthttp.Server{}, engine.WithReadTimeout(0))
+		before := liveHeap()
+		var waiting []*h2client.Stream
+		for range clients {
+			c := dialFrames(s.Endpoint, kib)
+			for range streams {
+				stream := c.Post("/echo", "content-length", strconv.Itoa(4*mib))
+				stream.Data([]byte("ten bytes."), nil, false)
+				waiting = append(waiting, stream)
+			}
+		}
+		s.AwaitMetric(kit.Streams, len(waiting))
+		probe(s.Endpoint)
+		if each := (liveHeap() - before) / len(waiting); each > sessionAllowance {
+			t.Errorf("each holds %d bytes", each)
+		}
+
+		kit.Check(t, s.Reconfigure(engine.WithReadTimeout(time.Millisecond)))
+		for _, stream := range waiting {
+			stream.Data([]byte("!"), nil, false)
+		}
+		for _, stream := range waiting {
+			wantStream(t, stream, "408 Request timeout")
+		}
+	})
+}
+
+func TestRepliesWithoutCreditHoldAboutTheBudgetAndNoGoroutine(t *testing.T) {
+	const clients, streams, size, budget = 40, 100, 32_000, 8 * mib
+	s := start(t, kit.HTTP2[0], &fasthttp.Server{MaxIdleWorkerDuration: 50 * time.Millisecond}, engine.WithMaxBufferedBytes(budget))
+	probe(s.Endpoint)
+	heap, goroutines := liveHeap(), runtime.NumGoroutine()
+	for range clients {
+		s.DialRaw(nil).Send(preface(0) + getFrames(streams, sized("/bytes", size))).AwaitBytes()
+	}
+	kit.Eventually(t, "the replies are made", func() bool { return s.calls.Load() >= budget/2/size })
+	kit.Eventually(t, "only a few runners are left", func() bool { return runtime.NumGoroutine() < goroutines+clients/2 })
+	if held := liveHeap() - heap; held > 3*budget {
+		t.Errorf("they hold %d MiB, and take %d MiB of the budget", held/mib, s.Metric(kit.Buffered)/mib)
+	}
+}
+
+func TestHTTP2BurstIsGivenBackWhileItsConnectionsStayOpen(t *testing.T) {
+	kit.InTurn(t, kit.HTTP2[:3], func(t *testing.T, tr kit.Transport) {
+		const crowd, size = 32, 60 * kib // which the first window allows
+		s := start(t, tr, &fasthttp.Server{MaxIdleWorkerDuration: 50 * time.Millisecond})
+		for range runtime.GOMAXPROCS(0) {
+			probe(s.Endpoint)
+		}
+		upload := preface(ampleCredit) + postFrame(1, sized("/hold/bytes", size)) + dataFrames(1, filler(size)) + endFrame(1)
+		heap, goroutines := liveHeap(), runtime.NumGoroutine()
+		for range crowd {
+			s.DialRaw(nil).Send(upload) // and the kernel takes the reply
+		}
+		s.AwaitMetric(kit.Running, crowd)
+		s.release()
+		s.AwaitMetric(kit.IdleConns, crowd)
+		wantLittleLeft(t, tr, crowd, heap, goroutines)
+		runtime.KeepAlive(upload)
+	})
+}
+
+// wantLittleLeft compares what a crowd of idle connections holds with the figures from before it came.
+func wantLittleLeft(t *testing.T, tr kit.Transport, crowd, heap, goroutines int) {
+	t.Helper()
+	allowance := 12 * kib // for the client, and well under one of the server's buffers
+	switch {
+	case tr.Wrapped: // where a goroutine waits with a small buffer
+		goroutines, allowance = goroutines+crowd, allowance+8*kib
+	case tr.TLS: // crypto/tls keeps room for records at each end
+		allowance += 128 * kib
+	}
+	kit.Eventually(t, "at most "+strconv.Itoa(goroutines)+" goroutines are left", func() bool { return runtime.NumGoroutine() <= goroutines })
+	if each := (liveHeap() - heap) / crowd; each > allowance {
+		t.Errorf("each idle connection holds %d bytes", each)
+	}
 }

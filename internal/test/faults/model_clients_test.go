@@ -32,7 +32,7 @@ func (a *actor) act() {
 		if a.oneIn(2) { // handshakes would otherwise take most of the time
 			at = a.endpoints[0]
 		}
-		if err := pick(a.dice, a.converse, a.converse, a.converse, a.misbehave, a.misbehave, a.multiplex)(at); err != nil {
+		if err := pick(a.dice, a.converse, a.converse, a.converse, a.misbehave, a.misbehave, a.multiplex, a.multiplex, a.misbehaveInFrames)(at); err != nil {
 			a.T.Errorf("%s: %v", at.Transport.Name, err)
 			return
 		}
@@ -47,8 +47,8 @@ func (a *actor) dawdle() {
 }
 
 // call returns nil if the drain has closed the listener.
-func (a *actor) call(at kit.Endpoint) (*kit.Client, error) {
-	c, err := at.Connect()
+func (a *actor) call(at kit.Endpoint, protocols ...string) (*kit.Client, error) {
+	c, err := at.Connect(protocols...)
 	if err != nil && a.draining.Load() {
 		return nil, nil
 	}
@@ -79,7 +79,7 @@ func (a *actor) newPipeline(owed bool) (orders []*order, text string) {
 		o := a.newOrder(owed, left == 1 || !owed)
 		switch orders = append(orders, o); {
 		case o.upload == 0:
-			text += kit.Get(o.target())
+			text, o.replaceable = text+kit.Get(o.target()), o.download > 32*kib
 		case a.oneIn(2):
 			text += kit.Post(o.target(), o.payload(o.upload))
 		default:
@@ -177,6 +177,33 @@ func (a *actor) misbehave(at kit.Endpoint) error {
 		return err
 	}
 	_, text := a.newPipeline(false)
+	a.abandon(c, text)
+	return nil
+}
+
+// misbehaveInFrames is a rude HTTP/2 client. It reads nothing, may give no credit,
+// oversteps the server's windows, and resets streams or leaves them unfinished.
+func (a *actor) misbehaveInFrames(at kit.Endpoint) error {
+	c, err := a.call(at, "h2")
+	if c == nil {
+		return err
+	}
+	text := preface(pick[uint32](a.dice, 0, 100, ampleCredit))
+	for i := range pick(a.dice, 1, 2, 8) {
+		o, id := a.newOrder(false, true), 2*i+1
+		if o.upload == 0 {
+			text += getFrame(id, o.target())
+		} else if text += postFrame(id, o.target()) + dataFrames(id, o.payload(o.upload)); !a.oneIn(4) {
+			text += endFrame(id)
+		}
+		text += pick(a.dice, "", "", "", pingFrame, cancelFrame(id), cancelFrame(1))
+	}
+	a.abandon(c, text)
+	return nil
+}
+
+// abandon sends text, or a part of it, or more, and leaves in any way at any time.
+func (a *actor) abandon(c *kit.Client, text string) {
 	switch a.IntN(6) {
 	case 0:
 		text = ""
@@ -199,7 +226,6 @@ func (a *actor) misbehave(at kit.Endpoint) error {
 	}
 	c.TCP.Close()
 	<-sent
-	return nil
 }
 
 // multiplex is an HTTP/2 client, which never retries and gives up on some streams.
@@ -224,8 +250,8 @@ func (a *actor) multiplex(at kit.Endpoint) error {
 	for round := a.IntN(4); round >= 0 && err == nil && conn.Available() > 0; round-- {
 		var streams []<-chan error
 		for range 1 + a.IntN(4) {
-			o, limit := &order{owed: true, task: pick(a.dice, answer, answer, sleep, stream, ignore, crash)}, kit.Patience
-			o.upload, o.download = pick(a.dice, 0, 0, 100, 100*kib), a.IntN(20*kib)
+			o, limit := &order{owed: true, task: pick(a.dice, answer, answer, sleep, stream, ignore, pick(a.dice, crash, exit, hangUp))}, kit.Patience
+			o.upload, o.download = pick(a.dice, 0, 0, 100, 100*kib), a.IntN(pick(a.dice, 20*kib, 20*kib, 20*kib, 600*kib))
 			if a.oneIn(5) {
 				o.owed, limit = false, time.Duration(a.IntN(10))*time.Millisecond
 			}
@@ -256,11 +282,6 @@ func (m *model) fetch(o *order, conn *http.ClientConn, url string, from net.Addr
 		return o.settle(r, from)
 	case o.owed && ctx.Err() != nil:
 		return fmt.Errorf("request %d hung", o.id)
-	}
-	// net/http allows two seconds for the first SETTINGS frame. On a machine that stalls
-	// for that long it may start some streams, and then act on the timeout all the same.
-	if strings.Contains(m.Log.String(), "timeout waiting for SETTINGS frames from "+from.String()) {
-		o.owed = false
 	}
 	o.fate = fmt.Sprintf("%v over HTTP/2 after %v", err, time.Since(began))
 	return nil

@@ -41,6 +41,7 @@ type order struct {
 	task             task
 	upload, download int
 	owed             bool // its client will wait for the reply
+	replaceable      bool // a full budget may put the overload reply in place of its own
 
 	handled atomic.Int32
 
@@ -156,7 +157,7 @@ func (o *order) settle(r kit.Reply, client net.Addr) error {
 	case signed == "" && r.StatusCode == http.StatusInternalServerError && (o.task == crash || o.task == exit):
 		o.answered = true
 	case signed == "" && (r.StatusCode == http.StatusServiceUnavailable || r.StatusCode == http.StatusRequestTimeout):
-		o.fate = r.Status
+		o.fate, o.owed = r.Status, o.owed && (!o.replaceable || r.StatusCode != http.StatusServiceUnavailable)
 	case signed != strconv.Itoa(o.id) || r.StatusCode != http.StatusOK:
 		return fmt.Errorf("request %d got %s, signed %q: %.60q", o.id, r.Status, signed, r.Text)
 	case r.Header.Get("Client") != client.String():

@@ -93,7 +93,7 @@ func newModel(t *testing.T, seed uint64) *model {
 		StreamRequestBody: seed&1 != 0, ReduceMemoryUsage: seed&4 != 0,
 	}
 	options := []engine.Option{
-		engine.WithHTTP2(), engine.WithH2C(), engine.WithHandshakeTimeout(kit.Patience), engine.WithDrainDelay(50 * time.Millisecond),
+		engine.WithHandshakeTimeout(kit.Patience), engine.WithDrainDelay(50 * time.Millisecond),
 		engine.WithHeadTimeout(0), engine.WithReadTimeout(0), engine.WithIdleTimeout(0),
 	}
 	if m.ceiling {

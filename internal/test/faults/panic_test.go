@@ -48,6 +48,7 @@ type site struct {
 	handler func(*fasthttp.RequestCtx, *trap) // runs for /trap
 	request string                            // by default, a GET of /trap
 	status  int                               // that the client is sure to get, if any
+	http1   bool                              // HTTP/2 has no such place
 }
 
 func inState(state fasthttp.ConnState) func(*fasthttp.Server, *trap) {
@@ -77,15 +78,18 @@ var sites = []site{
 	{name: "ExpectHandler", status: 500, request: expecting, hook: func(s *fasthttp.Server, p *trap) {
 		s.ExpectHandler = func(*fasthttp.RequestCtx) int { p.spring(); return http.StatusContinue }
 	}},
-	{name: "ErrorHandler", status: 500, request: "nonsense\r\n\r\n", hook: func(s *fasthttp.Server, p *trap) {
+	{name: "ErrorHandler for a body", status: 500, request: kit.Declare("/trap", 1<<30), hook: func(s *fasthttp.Server, p *trap) {
+		s.ErrorHandler = func(*fasthttp.RequestCtx, error) { p.spring() }
+	}},
+	{name: "ErrorHandler", http1: true, status: 500, request: "nonsense\r\n\r\n", hook: func(s *fasthttp.Server, p *trap) {
 		s.ErrorHandler = func(*fasthttp.RequestCtx, error) { p.spring() }
 	}},
 	{name: "ConnState new", hook: inState(fasthttp.StateNew)},
 	{name: "ConnState active", hook: inState(fasthttp.StateActive)},
 	{name: "ConnState idle", status: 200, hook: inState(fasthttp.StateIdle)},
-	{name: "ConnState hijacked", status: 200, request: kit.Get("/hijack"), hook: inState(fasthttp.StateHijacked)},
+	{name: "ConnState hijacked", http1: true, status: 200, request: kit.Get("/hijack"), hook: inState(fasthttp.StateHijacked)},
 	{name: "ConnState closed", status: 200, hook: inState(fasthttp.StateClosed)},
-	{name: "hijack handler", status: 200, handler: func(ctx *fasthttp.RequestCtx, p *trap) {
+	{name: "hijack handler", http1: true, status: 200, handler: func(ctx *fasthttp.RequestCtx, p *trap) {
 		ctx.Hijack(func(net.Conn) { p.spring() })
 	}},
 	{name: "Close of a user value", status: 200, handler: func(ctx *fasthttp.RequestCtx, p *trap) { ctx.SetUserValue("v", p) }},
@@ -93,7 +97,7 @@ var sites = []site{
 		ctx.SetUserValue("v", p)
 		ctx.SetConnectionClose()
 	}},
-	{name: "Close of a user value after a hijack", status: 200, handler: func(ctx *fasthttp.RequestCtx, p *trap) {
+	{name: "Close of a user value after a hijack", http1: true, status: 200, handler: func(ctx *fasthttp.RequestCtx, p *trap) {
 		ctx.SetUserValue("v", p)
 		ctx.Hijack(func(net.Conn) {})
 	}},
@@ -105,6 +109,12 @@ var sites = []site{
 	{name: "Close of a reply stream", handler: func(ctx *fasthttp.RequestCtx, p *trap) {
 		ctx.SetBodyStream(readCloser{strings.NewReader("body"), p}, 4)
 	}},
+}
+
+func (at site) run(t *testing.T, tr kit.Transport, p *trap) {
+	if !at.http1 || !tr.HTTP2 {
+		t.Run(at.name, func(t *testing.T) { at.test(t, tr, p) })
+	}
 }
 
 func (at site) test(t *testing.T, tr kit.Transport, p *trap) {
@@ -135,35 +145,36 @@ func (at site) test(t *testing.T, tr kit.Transport, p *trap) {
 }
 
 func TestPanicInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		for _, at := range sites {
-			t.Run(at.name, func(t *testing.T) { at.test(t, tr, panicking()) })
+			at.run(t, tr, panicking())
 		}
 	})
 }
 
 func TestGoexitInAnyUserCodeHarmsOnlyItsConnection(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		for _, at := range sites {
 			if at.name != "ConnState new" { // which runs on the goroutine that called Serve, and would end it
-				t.Run(at.name, func(t *testing.T) { at.test(t, tr, exiting()) })
+				at.run(t, tr, exiting())
 			}
 		}
 	})
 }
 
 func TestPanicInWeightGives500(t *testing.T) {
-	t.Parallel()
-	s, p := start(t, kit.Polled, &fasthttp.Server{}), panicking()
-	kit.Check(t, s.gate.Reconfigure(admission.Config{MaxRequests: 1, Weight: func(*fasthttp.RequestCtx) int { p.spring(); return 1 }}))
-	s.Dial().Send(kit.Get("/say")).WantLast(http.StatusInternalServerError)
-	probe(s.Endpoint)
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
+		s, p := start(t, tr, &fasthttp.Server{}), panicking()
+		kit.Check(t, s.gate.Reconfigure(admission.Config{MaxRequests: 1, Weight: func(*fasthttp.RequestCtx) int { p.spring(); return 1 }}))
+		s.Dial().Send(kit.Get("/say")).WantFailure(http.StatusInternalServerError)
+		probe(s.Endpoint)
+	})
 }
 
 func TestPanicInTheLoggerOfAPanicLeaksNothing(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithLogger(slog.New(slog.NewTextHandler(panicking(), nil))))
-		s.Dial().Send(kit.Get("/panic")).Rest()
+		s.Dial().Send(kit.Get("/panic")).HalfClose().Rest()
 		s.awaitEmpty()
 		probe(s.Endpoint)
 	})
@@ -194,7 +205,7 @@ func TestPanicInGetCertificateFailsOnlyItsHandshake(t *testing.T) {
 // An HTTP/1.0 reply of unknown length ends with the connection, so only a reset
 // can tell the client that it has not got all of it.
 func TestBrokenStreamNeverLooksWhole(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		for _, version := range []string{"1.0", "1.1"} {
 			for name, broken := range map[string]io.Reader{
 				"panic": panicking(), "Goexit": exiting(), "error": iotest.ErrReader(io.ErrNoProgress),
@@ -202,8 +213,8 @@ func TestBrokenStreamNeverLooksWhole(t *testing.T) {
 				s := start(t, tr, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
 					ctx.SetBodyStream(io.MultiReader(strings.NewReader("a part"), broken), -1)
 				}})
-				if r, err := s.Dial().Send("GET / HTTP/" + version + "\r\nHost: example.com\r\n\r\n").TryReply(); err == nil {
-					t.Errorf("HTTP/%s, %s: %q looked like the whole reply", version, name, r.Text)
+				if r, err := s.Dial().Send("GET / HTTP/" + version + "\r\nHost: example.com\r\n\r\n").TryReply(); err == nil || kit.IsTimeout(err) {
+					t.Errorf("HTTP/%s, %s: got %q and %v, want a failure", version, name, r.Text, err)
 				}
 			}
 		}

@@ -5,9 +5,11 @@ package faults
 import (
 	"io"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/valyala/fasthttp"
+	"golang.org/x/net/http2"
 
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/kit"
@@ -16,6 +18,8 @@ import (
 // A predicament is a state in which a client may leave.
 type predicament struct {
 	name     string
+	http1    bool                       // it has no form in HTTP/2, or one in unfinishedFrames
+	large    bool                       // the reply needs more credit than a stream starts with
 	streamed bool                       // the server has StreamRequestBody
 	enter    func(*server, *kit.Client) // returns once the server is in the state
 	owed     func(*kit.Client)          // reads what a client that half-closed must still get
@@ -26,7 +30,7 @@ func owedBody(body string) func(*kit.Client)  { return func(c *kit.Client) { c.W
 func owedNothing(*kit.Client)                 {}
 
 var predicaments = []predicament{
-	{name: "silent", owed: owedNothing, enter: func(s *server, c *kit.Client) {
+	{name: "silent", http1: true, owed: owedNothing, enter: func(s *server, c *kit.Client) {
 		c.In.Reset(c.TCP) // or a read would begin a handshake
 		s.AwaitMetric(kit.IdleConns, 1)
 	}},
@@ -34,7 +38,7 @@ var predicaments = []predicament{
 		c.Send(kit.Get("/say?a")).WantBody("a")
 		s.AwaitMetric(kit.IdleConns, 1)
 	}},
-	{name: "in a head", owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
+	{name: "in a head", http1: true, owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
 		c.Send("GET / HTTP/1.1\r\nCookie: " + filler(16*kib))
 		kit.Eventually(s.T, "the head is buffered", func() bool { return s.Metric(kit.Buffered) > 0 })
 	}},
@@ -42,7 +46,7 @@ var predicaments = []predicament{
 		c.Send(kit.Declare("/echo", mib) + filler(100*kib))
 		kit.Eventually(s.T, "the body is buffered", func() bool { return s.Metric(kit.Buffered) >= 100*kib })
 	}},
-	{name: "in a trailer", owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
+	{name: "in a trailer", http1: true, owed: owedStatus(400), enter: func(s *server, c *kit.Client) {
 		c.Send(kit.DeclareChunks("/echo") + chunks("body", 2) + "0\r\nSum: " + filler(16*kib))
 		kit.Eventually(s.T, "the trailer is buffered", func() bool { return s.Metric(kit.Buffered) > 0 })
 	}},
@@ -65,20 +69,21 @@ var predicaments = []predicament{
 		owed: func(c *kit.Client) { c.WantBody("a").WantBody("b").WantBody("c") },
 		enter: func(s *server, c *kit.Client) {
 			c.Send(kit.Get("/say?a") + kit.Get("/hold?b") + kit.Get("/say?c"))
-			kit.Eventually(s.T, "the second handler runs", func() bool { return s.calls.Load() == 2 })
+			kit.Eventually(s.T, "the second handler runs", func() bool { return s.calls.Load() >= 2 })
 		},
 	},
-	{name: "in a reply", owed: owedBody(filler(kit.BeyondKernel)), enter: func(_ *server, c *kit.Client) {
+	{name: "in a reply", large: true, owed: owedBody(filler(kit.BeyondKernel)), enter: func(_ *server, c *kit.Client) {
 		c.Send(kit.Get(sized("/bytes", kit.BeyondKernel))).AwaitBytes()
 	}},
-	{name: "in a reply stream", owed: owedBody(filler(kit.BeyondKernel)), enter: func(_ *server, c *kit.Client) {
+	{name: "in a reply stream", large: true, owed: owedBody(filler(kit.BeyondKernel)), enter: func(_ *server, c *kit.Client) {
 		c.Send(kit.Get(sized("/stream", kit.BeyondKernel))).AwaitBytes()
 	}},
 	{name: "lingering", owed: owedStatus(413), enter: func(_ *server, c *kit.Client) {
 		c.Send(kit.Declare("/echo", 1<<40) + filler(kib)).AwaitBytes()
 	}},
 	{
-		name: "hijacked",
+		name:  "hijacked",
+		http1: true,
 		enter: func(_ *server, c *kit.Client) {
 			c.Send(kit.Get("/hijack")).Want(http.StatusOK)
 			c.Send("frame")
@@ -93,9 +98,12 @@ var predicaments = []predicament{
 
 // inEveryState runs test on a client in each predicament. Every timeout is off, so
 // only the client's leaving can end the connection.
-func inEveryState(t *testing.T, test func(*server, *kit.Client, predicament)) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+func inEveryState(t *testing.T, transports []kit.Transport, test func(*server, *kit.Client, predicament)) {
+	kit.Across(t, transports, func(t *testing.T, tr kit.Transport) {
 		for _, p := range predicaments {
+			if p.http1 && tr.HTTP2 || !p.large && tr.Deaf {
+				continue
+			}
 			t.Run(p.name, func(t *testing.T) {
 				s := start(t, tr, &fasthttp.Server{StreamRequestBody: p.streamed}, engine.WithCancelOnDisconnect(),
 					engine.WithHeadTimeout(0), engine.WithReadTimeout(0), engine.WithWriteTimeout(0), engine.WithIdleTimeout(0))
@@ -111,7 +119,7 @@ func inEveryState(t *testing.T, test func(*server, *kit.Client, predicament)) {
 }
 
 func TestResetInAnyStateFreesEverything(t *testing.T) {
-	inEveryState(t, func(s *server, c *kit.Client, _ predicament) {
+	inEveryState(t, stalling, func(s *server, c *kit.Client, _ predicament) {
 		c.Reset()
 		s.release()
 		s.awaitEmpty()
@@ -119,18 +127,34 @@ func TestResetInAnyStateFreesEverything(t *testing.T) {
 	})
 }
 
+func TestResetOfItsStreamsInAnyStateLeavesAConnectionIdle(t *testing.T) {
+	inEveryState(t, kit.HTTP2, func(s *server, c *kit.Client, _ predicament) {
+		for i := range s.Metric(kit.Streams) {
+			c.Frames().Stream(uint32(2*i + 1)).Reset(http2.ErrCodeCancel)
+		}
+		kit.Check(s.T, c.Frames().Ping())
+		s.release()
+		s.AwaitMetric(kit.IdleConns, 1)
+		s.AwaitMetric(kit.Buffered, 0)
+		kit.Eventually(s.T, "every admission is released", func() bool { return s.gate.InFlight() == 0 })
+		wantStream(s.T, c.Frames().Get("/say?next"), "200 next")
+	})
+}
+
 func TestHalfCloseInAnyStateGetsWhatIsOwed(t *testing.T) {
-	inEveryState(t, func(s *server, c *kit.Client, p predicament) {
+	inEveryState(t, stalling, func(s *server, c *kit.Client, p predicament) {
 		c.HalfClose()
 		s.release()
-		p.owed(c)
+		if tr := s.Transport; !p.large || !tr.HTTP2 || tr.Deaf { // or else the client can give no more credit
+			p.owed(c)
+		}
 		c.WantEnd()
 		s.awaitEmpty()
 	})
 }
 
 func TestShutdownDeadlineInAnyStateFreesEverything(t *testing.T) {
-	inEveryState(t, func(s *server, c *kit.Client, _ predicament) {
+	inEveryState(t, stalling, func(s *server, c *kit.Client, _ predicament) {
 		_ = s.force()
 		s.release()
 		c.Rest()
@@ -155,26 +179,35 @@ func TestLeavingDuringHandshakeFreesEverything(t *testing.T) {
 	})
 }
 
-func TestLeavingAnHTTP2ConnectionFreesEverything(t *testing.T) {
-	const (
-		preface  = "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
-		settings = "\x00\x00\x00\x04\x00\x00\x00\x00\x00"
-		upload   = "\x00\x00\x06\x01\x04\x00\x00\x00\x01" + "\x83\x86\x84\x01\x01a" // HEADERS: POST http://a/, with a body to come
-	)
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
-		s := start(t, tr, &fasthttp.Server{}, engine.WithH2C(), engine.WithHeadTimeout(0), engine.WithReadTimeout(0))
-		for _, sent := range []string{preface[:18], preface, preface + settings, preface + settings + upload} {
-			for _, leave := range waysToLeave {
-				streams := s.Metric(kit.Streams)
-				c := s.Dial().Send(sent)
-				s.AwaitMetric(kit.HTTP2Conns, 1)
-				if sent == preface+settings+upload {
-					s.AwaitMetric(kit.Streams, streams+1)
+// unfinishedFrames are the places between frames, and within them, at which an HTTP/2
+// client may stop.
+var unfinishedFrames = map[string]string{
+	"in the preface":    http2.ClientPreface[:18],
+	"before SETTINGS":   http2.ClientPreface,
+	"before any stream": preface(kib),
+	"in a frame header": preface(kib) + pingFrame[:4],
+	"in HEADERS":        preface(kib) + getFrame(1, "/")[:12],
+	"in a header block": preface(kib) + unfinishedHead,
+	"in DATA":           preface(kib) + postFrame(1, "/echo") + dataFrames(1, filler(16*kib))[:10*kib],
+	"in a trailer":      preface(kib) + postFrame(1, "/echo") + frame(http2.FrameHeaders, http2.FlagHeadersEndStream, 1, block("sum", "1")),
+}
+
+func TestEndingAnHTTP2ConnectionAtAnyFrameFreesEverything(t *testing.T) {
+	kit.Across(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
+		for name, sent := range unfinishedFrames {
+			t.Run(name, func(t *testing.T) {
+				s := start(t, tr, &fasthttp.Server{}, engine.WithHeadTimeout(0), engine.WithReadTimeout(0), engine.WithIdleTimeout(0))
+				for _, end := range append(waysToLeave, func(*kit.Client) { probe(s.Endpoint); _ = s.force() }) {
+					streams := s.Metric(kit.Streams)
+					c := s.DialRaw(nil).Send(sent)
+					s.AwaitMetric(kit.HTTP2Conns, 1)
+					if strings.Contains(sent, postFrame(1, "/echo")) {
+						s.AwaitMetric(kit.Streams, streams+1)
+					}
+					end(c)
+					s.awaitEmpty()
 				}
-				leave(c)
-				s.awaitEmpty()
-			}
+			})
 		}
-		probe(s.Endpoint)
 	})
 }

@@ -3,6 +3,7 @@
 package faults
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/valyala/fasthttp"
@@ -11,6 +12,12 @@ import (
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/kit"
 )
+
+// stalling are the transports with every way in which a client can stall a reply.
+var stalling = slices.Concat(kit.Everywhere, kit.Deaf)
+
+// costly are the transports for a test that is too heavy to run on all.
+var costly = slices.Concat(kit.Cleartext, kit.HTTP2[:3])
 
 // A server is an engine under test, with the routes unless it is given a handler.
 // When the test ends and its clients have closed, every gauge must return to zero
@@ -28,7 +35,7 @@ func newServer(t *testing.T, base *fasthttp.Server, options ...engine.Option) *s
 	if base.Handler == nil {
 		base.Handler = s.handle
 	}
-	s.Server = kit.NewServer(t, base, append([]engine.Option{engine.WithAdmission(s.gate)}, options...)...)
+	s.Server = kit.NewServer(t, base, append([]engine.Option{engine.WithAdmission(s.gate), engine.WithHTTP2(), engine.WithH2C()}, options...)...)
 	t.Cleanup(func() {
 		s.release()
 		s.awaitEmpty()

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -62,7 +63,7 @@ func TestShutdownRacingServeEndsBoth(t *testing.T) {
 }
 
 func TestShutdownAfterServeReturnedDrainsItsConnections(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := newServer(t, &fasthttp.Server{})
 		ln, err := kit.Listen()
 		kit.Check(t, err)
@@ -81,7 +82,7 @@ func TestShutdownAfterServeReturnedDrainsItsConnections(t *testing.T) {
 }
 
 func TestServingAgainAfterTheListenerClosedWorks(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := newServer(t, &fasthttp.Server{})
 		for range 8 { // the loops stop and start again, or are caught about to
 			ln, err := kit.Listen()
@@ -95,7 +96,7 @@ func TestServingAgainAfterTheListenerClosedWorks(t *testing.T) {
 }
 
 func TestConcurrentShutdownsAllWaitForTheHandler(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		c := s.Dial().Send(kit.Get("/hold?done"))
 		s.AwaitMetric(kit.Running, 1)
@@ -123,7 +124,7 @@ func TestConcurrentShutdownsAllWaitForTheHandler(t *testing.T) {
 }
 
 func TestSecondShutdownWithLessTimeEndsTheFirst(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, costly, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{}, engine.WithShutdownTimeout(0))
 		c := s.Dial().Send(kit.Get("/hold"))
 		s.AwaitMetric(kit.Running, 1)
@@ -142,26 +143,27 @@ func TestSecondShutdownWithLessTimeEndsTheFirst(t *testing.T) {
 }
 
 func TestShutdownServesThoseQueuedBehindTheCeiling(t *testing.T) {
-	t.Parallel()
-	s := start(t, kit.Polled, &fasthttp.Server{}, engine.WithMaxConnections(1))
-	clients := []*kit.Client{s.Dial().Send(kit.Get("/hold?0"))}
-	s.AwaitMetric(kit.Running, 1)
-	for i := 1; i <= 10; i++ {
-		clients = append(clients, s.Dial().Send(kit.Get(fmt.Sprint("/say?", i))))
-	}
-	s.AwaitMetric(kit.Pauses, 1)
-	stopped := kit.Async(s.Stop)
-	s.release()
-	for i, c := range clients {
-		c.WantBody(fmt.Sprint(i)).Reset()
-	}
-	kit.Check(t, kit.Receive(t, stopped))
+	kit.Across(t, []kit.Transport{kit.Polled, kit.HTTP2[0]}, func(t *testing.T, tr kit.Transport) {
+		s := start(t, tr, &fasthttp.Server{}, engine.WithMaxConnections(1))
+		clients := []*kit.Client{s.Dial().Send(kit.Get("/hold?0"))}
+		s.AwaitMetric(kit.Running, 1)
+		for i := 1; i <= 10; i++ {
+			clients = append(clients, s.Dial().Send(kit.Get(fmt.Sprint("/say?", i))))
+		}
+		s.AwaitMetric(kit.Pauses, 1)
+		stopped := kit.Async(s.Stop)
+		s.release()
+		for i, c := range clients {
+			c.WantBody(fmt.Sprint(i)).Reset()
+		}
+		kit.Check(t, kit.Receive(t, stopped))
+	})
 }
 
 // The whole reply is in the kernel, so the connection looks idle. A socket that was
 // closed would answer the next request with a reset, and drop what it had yet to send.
 func TestDrainDoesNotDestroyAReplyStillOnItsWay(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, slices.Concat(kit.Transports, kit.Deaf), func(t *testing.T, tr kit.Transport) {
 		const size = 3 * kit.SocketBuffer // more than one end's buffer, and less than both
 		s := start(t, tr, &fasthttp.Server{})
 		c := s.Dial().Send(kit.Get(sized("/bytes", size))).AwaitBytes()

@@ -3,21 +3,22 @@
 package faults
 
 import (
-	"crypto/tls"
 	"net"
 	"net/http"
 	"testing"
 	"time"
 
 	"github.com/valyala/fasthttp"
+	"golang.org/x/net/http2"
 
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
-// A dripper writes one byte at a time, with a pause after each.
+// A dripper writes a piece at a time, with a pause after each.
 type dripper struct {
 	net.Conn
+	piece int
 	pause time.Duration
 }
 
@@ -25,8 +26,8 @@ func (d *dripper) Write(p []byte) (int, error) {
 	if d.pause == 0 {
 		return d.Conn.Write(p)
 	}
-	for i := range p {
-		if _, err := d.Conn.Write(p[i : i+1]); err != nil {
+	for i := 0; i < len(p); i += d.piece {
+		if _, err := d.Conn.Write(p[i:min(i+d.piece, len(p))]); err != nil {
 			return i, err
 		}
 		time.Sleep(d.pause)
@@ -34,22 +35,21 @@ func (d *dripper) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// dialDripping puts the dripper beneath any TLS, so that records are cut up too.
-func dialDripping(e kit.Endpoint, pause time.Duration) (*kit.Client, *dripper) {
-	c := e.Dial()
-	d := &dripper{c.TCP, pause}
-	if c.Over(d); e.Transport.TLS {
-		c.Over(tls.Client(d, kit.Trust()))
-	}
-	return c, d
+// beneath puts the dripper under any TLS, so that records are cut up too.
+func (d *dripper) beneath(nc net.Conn) net.Conn {
+	d.Conn = nc
+	return d
 }
 
 func TestRequestsSentAByteAtATimeAreServed(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		for _, streamed := range []bool{false, true} {
 			s := start(t, tr, &fasthttp.Server{StreamRequestBody: streamed}, engine.WithHandshakeTimeout(kit.Patience))
-			c, _ := dialDripping(s.Endpoint, 10*time.Microsecond)
-			c.Send(kit.Get("/say?first") + kit.Post("/echo", "second") + "\r\n" +
+			c, blank := s.DialThrough((&dripper{piece: 1, pause: 10 * time.Microsecond}).beneath), "\r\n"
+			if tr.HTTP2 {
+				blank = ""
+			}
+			c.Send(kit.Get("/say?first") + kit.Post("/echo", "second") + blank +
 				kit.Head("POST", "/echo", kit.Chunked, "Trailer: Sum") + "2;x=y\r\nth\r\n3\r\nird\r\n0\r\nSum: 5\r\n\r\n" +
 				postChunks("/say?fourth", "left unread", 4) + kit.Get("/say?fifth"))
 			c.WantBody("first").WantBody("second").WantBody("third").WantBody("fourth").WantBody("fifth")
@@ -58,7 +58,7 @@ func TestRequestsSentAByteAtATimeAreServed(t *testing.T) {
 }
 
 func TestSlowBodiesCannotHoldEveryAdmission(t *testing.T) {
-	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		kit.Check(t, s.gate.SetMaxRequests(1))
 		slow := s.Dial().Send(kit.Declare("/echo", mib, kit.Expect))
@@ -94,7 +94,8 @@ func TestTricklingNoRequestDoesNotKeepAConnection(t *testing.T) {
 	const limit = 500 * time.Millisecond
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
-		c, d := dialDripping(s.Endpoint, 0)
+		d := &dripper{piece: 1}
+		c := s.DialThrough(d.beneath)
 		c.Send(kit.Get("/say")).WantBody("")
 		kit.Check(t, s.Reconfigure(engine.WithHeadTimeout(limit), engine.WithIdleTimeout(limit)))
 		if d.pause = 20 * time.Millisecond; tr.TLS {
@@ -104,5 +105,32 @@ func TestTricklingNoRequestDoesNotKeepAConnection(t *testing.T) {
 		}
 		kit.Check(t, c.SetReadDeadline(time.Now().Add(kit.Patience/2))) // before the first record is whole
 		c.Rest()
+	})
+}
+
+func TestTricklingDoesNotKeepAnHTTP2Connection(t *testing.T) {
+	const limit = 300 * time.Millisecond
+	cases := map[string]struct {
+		timeout         engine.Option
+		start, repeated string
+	}{
+		"a header block": {engine.WithHeadTimeout(limit), frame(http2.FrameHeaders, 0, 3, headBlock("GET", "/")), frame(http2.FrameContinuation, 0, 3, block("a", "b"))},
+		"HEADERS":        {engine.WithHeadTimeout(limit), frame(http2.FrameHeaders, 0, 3, filler(16*kib))[:9], "\x82"},
+		"PINGs":          {engine.WithIdleTimeout(limit), "", pingFrame},
+		"another frame":  {engine.WithIdleTimeout(limit), frame(0xff, 0, 0, filler(16*kib))[:9], "a"},
+	}
+	kit.Across(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
+		var clients []*kit.Client
+		for _, trickle := range cases {
+			s := start(t, tr, &fasthttp.Server{}, engine.WithHeadTimeout(0), engine.WithIdleTimeout(0))
+			c := s.DialRaw(nil).Send(preface(kib) + getFrame(1, "/say"))
+			s.AwaitMetric(kit.Streams, 1)
+			kit.Check(t, s.Reconfigure(trickle.timeout))
+			clients = append(clients, c.Send(trickle.start).KeepSending(trickle.repeated, limit/3))
+		}
+		for _, c := range clients {
+			kit.Check(t, c.SetReadDeadline(time.Now().Add(kit.Patience/2))) // before any budget of frames is spent
+			c.Rest()
+		}
 	})
 }

@@ -9,15 +9,19 @@ import (
 	"net/http"
 	"testing"
 	"time"
+
+	"github.com/fastserve/fastserve/internal/test/h2client"
 )
 
-// A Client is one connection that sends exactly what it is told to, and reads HTTP/1
+// A Client is one connection that sends exactly what it is told to, and reads the
 // replies. A method that returns no error ends the test on one.
 type Client struct {
 	net.Conn // TCP, or what is on top of it
 	T        *testing.T
 	TCP      *net.TCPConn // nil on any other kind of connection
 	In       *bufio.Reader
+
+	http2 *translator // on an HTTP/2 transport
 }
 
 // NewClient returns a client on nc.
@@ -49,15 +53,24 @@ func (c *Client) Send(text string) *Client {
 // Reset ends the connection with a TCP reset.
 func (c *Client) Reset() {
 	_ = c.TCP.SetLinger(0)
-	c.TCP.Close()
+	if c.TCP.Close(); c.http2 != nil {
+		c.http2.Close()
+	}
+}
+
+// Frames returns the HTTP/2 connection beneath a client on an HTTP/2 transport.
+func (c *Client) Frames() *h2client.Conn { return c.http2.frames }
+
+func closeWrite(nc net.Conn) {
+	if half, ok := nc.(interface{ CloseWrite() error }); ok {
+		_ = half.CloseWrite()
+	}
 }
 
 // HalfClose ends the client's output, if the server has not ended the connection.
 func (c *Client) HalfClose() *Client {
-	if secure, ok := c.Conn.(*tls.Conn); ok {
-		_ = secure.CloseWrite()
-	}
-	_ = c.TCP.CloseWrite()
+	closeWrite(c.Conn)
+	closeWrite(c.TCP)
 	return c
 }
 
@@ -78,7 +91,12 @@ func Whole(response *http.Response, err error) (Reply, error) {
 }
 
 // TryReply reads a reply.
-func (c *Client) TryReply() (Reply, error) { return Whole(http.ReadResponse(c.In, nil)) }
+func (c *Client) TryReply() (Reply, error) {
+	if c.http2 != nil {
+		return c.http2.reply()
+	}
+	return Whole(http.ReadResponse(c.In, nil))
+}
 
 // Reply reads a reply.
 func (c *Client) Reply() Reply {
@@ -123,10 +141,26 @@ func (c *Client) WantBody(body string) *Client {
 func (c *Client) WantLast(status int, body ...string) Reply {
 	c.T.Helper()
 	r := c.Want(status, body...)
-	if !r.Close {
+	if c.http2 == nil && !r.Close {
 		c.T.Fatalf("the %d reply lacks Connection: close", status)
 	}
-	c.WantEnd()
+	if c.WantEnd(); c.http2 != nil && len(c.Frames().State().GoAways) == 0 {
+		c.T.Fatal("the connection closed without a GOAWAY")
+	}
+	return r
+}
+
+// WantFailure wants the reply to a request that could not be completed. It is the last
+// on an HTTP/1 connection, whereas an HTTP/2 connection must live on.
+func (c *Client) WantFailure(status int, body ...string) Reply {
+	c.T.Helper()
+	if c.http2 == nil {
+		return c.WantLast(status, body...)
+	}
+	r := c.Want(status, body...)
+	if Check(c.T, c.Frames().Ping()); len(c.Frames().State().GoAways) > 0 {
+		c.T.Fatalf("a GOAWAY came with the %d", status)
+	}
 	return r
 }
 
@@ -155,7 +189,12 @@ func (c *Client) WantSilence(d time.Duration) {
 // AwaitBytes waits until a reply has begun, and takes none of it.
 func (c *Client) AwaitBytes() *Client {
 	c.T.Helper()
-	_, err := c.In.Peek(1)
+	var err error
+	if c.http2 != nil {
+		_, err = c.http2.begun()
+	} else {
+		_, err = c.In.Peek(1)
+	}
 	Check(c.T, err)
 	return c
 }

@@ -1,4 +1,4 @@
 // Package kit holds what the tests of the engine share: servers on each transport, a
-// raw HTTP/1 client, waits, metrics, logs and leak checks. It reaches the engine
+// client for both protocols, waits, metrics, logs and leak checks. It reaches the engine
 // through its public API alone, and only tests may import it.
 package kit

@@ -38,6 +38,9 @@ func NewServer(t *testing.T, base *fasthttp.Server, options ...engine.Option) *S
 // Start returns a server that listens on loopback.
 func (tr Transport) Start(t *testing.T, base *fasthttp.Server, options ...engine.Option) *Server {
 	t.Helper()
+	if tr.HTTP2 {
+		options = append(options, engine.WithHTTP2(), engine.WithH2C())
+	}
 	s := NewServer(t, base, options...)
 	s.Endpoint = s.Open(tr)
 	return s

@@ -3,10 +3,14 @@ package kit
 import (
 	"context"
 	"crypto/tls"
+	"errors"
 	"net"
+	"slices"
+	"sync"
 	"testing"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/h2client"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
@@ -15,6 +19,10 @@ type Transport struct {
 	Name    string
 	Wrapped bool // the listener hides its descriptor, so the engine cannot poll it
 	TLS     bool
+
+	// Over HTTP2, a client that is not asked for a reply stalls it by giving no more
+	// credit. If it is Deaf it gives ample credit, and stops reading its socket.
+	HTTP2, Deaf bool
 }
 
 // The transports, and the sets of them that tests run on.
@@ -27,7 +35,21 @@ var (
 	Cleartext  = []Transport{Polled, Wrapped}
 	Encrypted  = []Transport{PolledTLS, WrappedTLS}
 	Transports = []Transport{Polled, Wrapped, PolledTLS, WrappedTLS}
+
+	HTTP2      = overHTTP2(false, Transports...)
+	Deaf       = overHTTP2(true, Polled, Wrapped, PolledTLS)
+	Everywhere = slices.Concat(Transports, HTTP2)
 )
+
+func overHTTP2(deaf bool, transports ...Transport) (over []Transport) {
+	for _, tr := range transports {
+		if tr.Name, tr.HTTP2, tr.Deaf = tr.Name+"+h2", true, deaf; deaf {
+			tr.Name += "+deaf"
+		}
+		over = append(over, tr)
+	}
+	return over
+}
 
 // InTurn runs a test on each transport with the process to itself.
 func InTurn(t *testing.T, transports []Transport, test func(*testing.T, Transport)) {
@@ -110,11 +132,56 @@ func (e Endpoint) Connect(protocols ...string) (*Client, error) {
 	return c, nil
 }
 
-// Dial is Connect for a client that is reset when the test ends.
+// Dial is Connect for a client that is reset when the test ends. On an HTTP/2 transport
+// it sends each HTTP/1 request that it is given as a stream.
 func (e Endpoint) Dial(protocols ...string) *Client {
 	e.T.Helper()
-	c, err := e.Connect(protocols...)
+	return e.dial(nil, protocols...)
+}
+
+// DialThrough is Dial with something of the test's between the socket and any TLS.
+func (e Endpoint) DialThrough(wrap func(net.Conn) net.Conn) *Client {
+	e.T.Helper()
+	return e.dial(wrap)
+}
+
+func (e Endpoint) dial(wrap func(net.Conn) net.Conn, protocols ...string) *Client {
+	e.T.Helper()
+	if !e.Transport.HTTP2 {
+		return e.dialRaw(wrap, protocols...)
+	}
+	v := &valve{deaf: e.Transport.Deaf, changed: sync.NewCond(new(sync.Mutex))}
+	c := e.DialRaw(func(nc net.Conn) net.Conn {
+		if v.Conn = nc; wrap != nil {
+			v.Conn = wrap(nc)
+		}
+		return v
+	})
+	c.http2 = newTranslator(c.Conn, v)
+	e.T.Cleanup(func() {
+		if err := c.Frames().State().Err; errors.Is(err, h2client.ErrViolation) {
+			e.T.Error(err)
+		}
+	})
+	return c.Over(c.http2)
+}
+
+// DialRaw is DialThrough for a test that writes HTTP/2 frames itself. wrap may be nil.
+func (e Endpoint) DialRaw(wrap func(net.Conn) net.Conn) *Client {
+	e.T.Helper()
+	return e.dialRaw(wrap, "h2")
+}
+
+func (e Endpoint) dialRaw(wrap func(net.Conn) net.Conn, protocols ...string) *Client {
+	e.T.Helper()
+	c, err := e.Plain().Connect()
 	Check(e.T, err)
 	e.T.Cleanup(c.Reset)
+	if wrap != nil {
+		c.Over(wrap(c.Conn))
+	}
+	if e.Transport.TLS {
+		c.Over(tls.Client(c.Conn, Trust(protocols...)))
+	}
 	return c
 }
