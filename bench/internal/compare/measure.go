@@ -85,6 +85,9 @@ func (s stage) warmUp(ctx context.Context) error {
 		}
 	}
 	s.job.Connections, s.job.Duration = min(s.connections, warmUpConnections), warmUpTime
+	if s.job.TLS != nil { // the handshakes must all be over within it
+		s.job.Duration *= 4
+	}
 	_, err := s.generate(ctx, s.job)
 	return err
 }
