@@ -157,7 +157,7 @@ func (c *Context) fill(b []byte, head *http1.Head) bool {
 	}
 	*headLength.of(ctx) = -2 // none
 	for i := range head.Fields {
-		if !c.fillField(b, &head.Fields[i], head.Length) {
+		if !c.fillField(b, &head.Fields[i], head) {
 			return false
 		}
 	}
@@ -176,7 +176,7 @@ func (c *Context) fill(b []byte, head *http1.Head) bool {
 	return true
 }
 
-func (c *Context) fillField(b []byte, f *http1.Field, length int64) bool {
+func (c *Context) fillField(b []byte, f *http1.Field, head *http1.Head) bool {
 	ctx, value := &c.RequestCtx, f.Value.In(b)
 	switch f.Kind {
 	case http1.Host:
@@ -190,25 +190,25 @@ func (c *Context) fillField(b []byte, f *http1.Field, length int64) bool {
 		return first && len(value) > 0
 	case http1.ContentLength:
 		assign(headLengthText.of(ctx), value)
-		*headLength.of(ctx) = int(length)
+		*headLength.of(ctx) = int(head.Length)
 		return len(value) <= 9 // so it fits any int
 	case http1.Connection:
 		if http1.Is(value, "close") {
 			*headClose.of(ctx) = true
 			break
 		}
-		c.addPair(f.Name.In(b), value)
+		c.addPair(f.Name.In(b), value, head.Capitalised)
 		return http1.Is(value, "keep-alive")
 	case http1.Trailer, http1.TransferEncoding:
 		return false
 	default:
-		c.addPair(f.Name.In(b), value)
+		c.addPair(f.Name.In(b), value, head.Capitalised)
 	}
 	return true
 }
 
 // addPair reuses the memory of the pair that an earlier request had in its place.
-func (c *Context) addPair(name, value []byte) {
+func (c *Context) addPair(name, value []byte, normal bool) {
 	pairs := headPairs.of(&c.RequestCtx)
 	n := len(*pairs)
 	if n < cap(*pairs) {
@@ -219,7 +219,7 @@ func (c *Context) addPair(name, value []byte) {
 	p := &(*pairs)[n]
 	assign(&p.key, name)
 	assign(&p.value, value)
-	if p.noValue = false; c.template.server.DisableHeaderNamesNormalizing {
+	if p.noValue = false; normal || c.template.server.DisableHeaderNamesNormalizing {
 		return
 	}
 	first := byte('a') // the letters to change start here: each word begins with a capital

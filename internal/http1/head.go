@@ -10,10 +10,11 @@ const Chunked = -1
 
 // A Head is a request line and its fields.
 type Head struct {
-	Size   int   // bytes up to and including the empty line
-	Length int64 // of the body, or Chunked
-	HTTP10 bool
-	Expect bool // there is an Expect field, whatever it says
+	Size        int   // bytes up to and including the empty line
+	Length      int64 // of the body, or Chunked
+	HTTP10      bool
+	Capitalised bool // each word of each name is known to have a capital, and no other
+	Expect      bool // there is an Expect field, whatever it says
 
 	Method, Target Span
 	Count          int     // of fields
@@ -135,6 +136,22 @@ func (s *Scanner) Scan(b []byte, limit int) (done bool, err *Error) {
 	return false, err
 }
 
+// Take is Scan for a whole head that another protocol has checked and written: its
+// names are capitalised tokens followed by ": ", and its values have no control
+// character or outer white space. marks has the offset of the request line's end, and
+// then of each field's colon and end.
+func (s *Scanner) Take(b []byte, marks []int32) *Error {
+	const gap = 2 // both after a name and after a line
+	err := s.requestLine(b[:marks[0]])
+	for ; err == nil && len(marks) >= 3; marks = marks[2:] {
+		err = s.note(b, Span{marks[0] + gap, marks[1]}, Span{marks[1] + gap, marks[2]})
+	}
+	if s.lines.start, s.Capitalised = len(b), true; err != nil {
+		return err
+	}
+	return s.finish()
+}
+
 func (s *Scanner) requestLine(line []byte) *Error {
 	const versionLen = len(" HTTP/1.1")
 	method, end := tokenLen(line), len(line)-versionLen
@@ -173,9 +190,14 @@ func (s *Scanner) field(b []byte, start int) *Error {
 	for from < to && isSpace(b[to-1]) {
 		to--
 	}
-	kind := kindOf(b[start:colon])
+	return s.note(b, Span{int32(start), int32(colon)}, Span{int32(from), int32(to)})
+}
+
+// note records a valid field, and interprets it if it frames the message.
+func (s *Scanner) note(b []byte, name, value Span) *Error {
+	kind := kindOf(name.In(b))
 	if s.Count++; s.Count <= maxFields {
-		s.Fields = append(s.Fields, Field{Span{int32(start), int32(colon)}, Span{int32(from), int32(to)}, kind})
+		s.Fields = append(s.Fields, Field{name, value, kind})
 	}
 	switch kind {
 	case Host:
@@ -184,9 +206,9 @@ func (s *Scanner) field(b []byte, start int) *Error {
 		}
 		s.host = true
 	case ContentLength:
-		return s.contentLength(b[from:to])
+		return s.contentLength(value.In(b))
 	case TransferEncoding:
-		return s.transferEncoding(b[from:to])
+		return s.transferEncoding(value.In(b))
 	case Expect:
 		s.Expect = true
 	}

@@ -71,12 +71,13 @@ func (c *Conn[T]) open(id uint32, payload []byte) (e Event[T], err *Error) {
 		return e, c.dropBlock(id, payload)
 	}
 	s, h := c.newStream(), &c.head
-	*s = Stream[T]{Value: s.Value, Head: s.Head[:0]}
-	if err := c.decode(payload, s.Head, false); err != nil {
+	*s = Stream[T]{Value: s.Value, Head: s.Head[:0], Marks: s.Marks[:0]}
+	if err := c.decode(payload, s); err != nil {
 		return e, err
 	}
 	fault := h.finish(c.block.ends)
-	switch s.Head, s.TooLarge, s.IsHead, s.left = h.take(), h.tooLarge, h.method == "HEAD", h.length; {
+	s.Head, s.Marks = h.take()
+	switch s.TooLarge, s.IsHead, s.left = h.tooLarge, h.method == "HEAD", h.length; {
 	case c.block.selfDependent:
 		fault = errDependency
 	case fault == nil && len(c.streams) >= c.limits.MaxStreams:
@@ -95,12 +96,12 @@ func (c *Conn[T]) open(id uint32, payload []byte) (e Event[T], err *Error) {
 }
 
 func (c *Conn[T]) receiveTrailer(s *Stream[T], payload []byte) (e Event[T], err *Error) {
-	if err := c.decode(payload, nil, true); err != nil {
+	if err := c.decode(payload, nil); err != nil {
 		return e, err
 	}
 	h := &c.head
 	fault := h.finish(true)
-	trailer := h.take()
+	trailer, _ := h.take()
 	switch {
 	case !s.Receiving():
 		fault = errEnded
@@ -122,7 +123,7 @@ func (c *Conn[T]) receiveTrailer(s *Stream[T], payload []byte) (e Event[T], err 
 // dropBlock takes a block for a stream that has closed or will not be served. It is
 // decoded all the same, since later blocks depend on it.
 func (c *Conn[T]) dropBlock(id uint32, payload []byte) *Error {
-	if err := c.decode(payload, nil, true); err != nil {
+	if err := c.decode(payload, nil); err != nil {
 		return err
 	}
 	c.head.take()
@@ -132,9 +133,12 @@ func (c *Conn[T]) dropBlock(id uint32, payload []byte) *Error {
 	return c.chat()
 }
 
-// decode has c.head append a block's fields to text.
-func (c *Conn[T]) decode(payload, text []byte, trailer bool) *Error {
-	c.head = head{text: text, room: c.limits.MaxHead, length: -1, trailer: trailer}
+// decode has c.head take a block as the head of s or, if that is nil, as a trailer.
+func (c *Conn[T]) decode(payload []byte, s *Stream[T]) *Error {
+	c.head = head{room: c.limits.MaxHead, length: -1, trailer: s == nil, begun: s == nil}
+	if s != nil {
+		c.head.text, c.head.marks = s.Head, s.Marks
+	}
 	c.block.pinned = true
 	c.decoder.SetEmitEnabled(true)
 	// A block may open with two changes of table size (RFC 7541, section 4.2), and the

@@ -2,6 +2,7 @@ package http2
 
 import (
 	"bytes"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -135,7 +136,7 @@ func converse(t *testing.T, in []byte, piece int, moves []byte) (s *server, out 
 	s = newServer(t)
 	s.onEvent = func(e Event[struct{}]) {
 		if e.Kind == Request && !e.Stream.TooLarge {
-			checkOneHead(t, e.Stream.Head, !e.Stream.Receiving())
+			checkOneHead(t, e.Stream.Head, e.Stream.Marks, !e.Stream.Receiving())
 		} else if e.Kind == Trailer && !e.Stream.TooLarge {
 			checkLines(t, e.Stream.Trailer)
 		}
@@ -193,14 +194,14 @@ func FuzzHead(f *testing.F) {
 		fields := strings.Split(text, "|")
 		client.headers(1, ends, maxFrame, literals(fields[:len(fields)&^1]...))
 		if s.feed(client.take()); s.opened[1] != nil && !s.opened[1].TooLarge {
-			checkOneHead(t, s.opened[1].Head, ends)
+			checkOneHead(t, s.opened[1].Head, s.opened[1].Marks, ends)
 		}
 	})
 }
 
 // checkOneHead fails unless HTTP/1 refuses the text, or takes all of it as one head
 // that announces a body only if one may follow.
-func checkOneHead(t *testing.T, text []byte, ends bool) {
+func checkOneHead(t *testing.T, text []byte, marks []int32, ends bool) {
 	checkLines(t, text)
 	if line, _, _ := bytes.Cut(text, []byte("\r\n")); bytes.Count(line, []byte(" ")) != 2 {
 		t.Fatalf("the request line is %q", line)
@@ -209,6 +210,14 @@ func checkOneHead(t *testing.T, text []byte, ends bool) {
 	done, err := scanner.Scan(bytes.Clone(text), len(text))
 	if err == nil && (!done || scanner.Size != len(text) || ends && scanner.Length != 0) {
 		t.Fatalf("%q scans as %d bytes with a body of %d; done: %t", text, scanner.Size, scanner.Length, done)
+	}
+	if len(marks) == 0 {
+		return
+	}
+	var marked http1.Scanner
+	scanner.Capitalised = true
+	if failed := marked.Take(text, marks); failed != err || err == nil && !reflect.DeepEqual(marked.Head, scanner.Head) {
+		t.Fatalf("%q is %+v (%v) by its marks, and %+v (%v) when scanned", text, marked.Head, failed, scanner.Head, err)
 	}
 }
 

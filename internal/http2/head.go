@@ -15,7 +15,8 @@ const maxFields = 500
 // A head validates a request's fields as they are decoded (section 8), and writes
 // them as HTTP/1.1 text. Nothing that it lets through can end a line or a word there.
 type head struct {
-	text []byte
+	text  []byte
+	marks []int32
 
 	method, scheme, path, authority string
 
@@ -28,6 +29,7 @@ type head struct {
 	trailer  bool
 	begun    bool // the request line is written, so no pseudo-header may follow
 	tooLarge bool
+	unusual  bool // a value has a control character that HTTP/2 allows
 }
 
 const (
@@ -38,121 +40,127 @@ const (
 )
 
 func (h *head) add(f hpack.HeaderField) {
+	const overhead = 32 // section 6.5.2
+	name, value := f.Name, f.Value
 	if h.fault != nil || h.tooLarge {
 		return
 	}
-	h.room -= int(f.Size())
-	if h.fields++; f.Name == "trailer" {
-		h.fields += strings.Count(f.Value, ",")
+	h.room -= len(name) + len(value) + overhead
+	if h.fields++; name == "trailer" {
+		h.fields += strings.Count(value, ",")
 	}
 	switch {
 	case h.room < 0 || h.fields > maxFields:
 		h.tooLarge = true
-	case f.IsPseudo():
-		h.fault = h.addPseudo(f)
+	case name != "" && name[0] == ':':
+		h.fault = h.addPseudo(name, value)
+	case !h.begun && !h.begin():
+		h.fault = errPseudo
 	default:
-		if h.fault = h.begin(); h.fault == nil {
-			h.fault = h.addField(f)
-		}
+		h.fault = h.addField(name, value)
 	}
 }
 
-func (h *head) addPseudo(f hpack.HeaderField) *Error {
+func (h *head) addPseudo(name, value string) *Error {
 	var which uint8
-	switch f.Name {
+	switch name {
 	case ":method":
-		which, h.method = hasMethod, f.Value
+		which, h.method = hasMethod, value
 	case ":scheme":
-		which, h.scheme = hasScheme, f.Value
+		which, h.scheme = hasScheme, value
 	case ":path":
-		which, h.path = hasPath, f.Value
+		which, h.path = hasPath, value
 	case ":authority":
-		which, h.authority = hasAuthority, f.Value
+		which, h.authority = hasAuthority, value
 	}
-	if which == 0 || h.pseudo&which != 0 || h.begun || h.trailer {
+	if which == 0 || h.pseudo&which != 0 || h.begun {
 		return errPseudo
 	}
 	h.pseudo |= which
 	return nil
 }
 
-// begin writes the request line and Host, once (sections 8.3.1 and 8.5).
-func (h *head) begin() *Error {
-	if h.begun || h.trailer {
-		return nil
-	}
+// begin writes the request line and Host, and reports whether the pseudo-headers
+// make a request (sections 8.3.1 and 8.5).
+func (h *head) begin() bool {
 	h.begun = true
 	target, valid := h.path, isToken(h.scheme) && (strings.HasPrefix(h.path, "/") || h.path == "*" && h.method == "OPTIONS")
 	if h.method == "CONNECT" {
 		target, valid = h.authority, h.pseudo == hasMethod|hasAuthority && h.authority != ""
 	}
-	if !valid || !isToken(h.method) || hasBelow(target, ' '+1) || !isAuthority(h.authority) {
-		return errPseudo
+	if !valid || !isToken(h.method) || !isWord(target) || !isAuthority(h.authority) {
+		return false
 	}
 	h.text = append(append(append(append(h.text, h.method...), ' '), target...), " HTTP/1.1\r\n"...)
-	if h.authority != "" {
-		h.text = append(append(append(h.text, "Host: "...), h.authority...), "\r\n"...)
-	}
-	return nil
+	h.marks = append(h.marks, int32(len(h.text)-len("\r\n")))
+	return h.authority == "" || h.addLine("host", h.authority) == nil
 }
 
-func (h *head) addField(f hpack.HeaderField) *Error {
-	if !isValue(f.Value) {
+func (h *head) addField(name, value string) *Error {
+	if value != "" && (isBlank(value[0]) || isBlank(value[len(value)-1])) { // section 8.2.1
 		return errFieldValue
 	}
-	switch f.Name {
+	if hasBelow(value, ' ') {
+		if h.unusual = true; strings.ContainsAny(value, "\x00\r\n") {
+			return errFieldValue
+		}
+	}
+	switch name {
 	case "connection", "keep-alive", "proxy-connection", "transfer-encoding", "upgrade": // section 8.2.2
 		return errHopByHop
 	case "te":
-		if f.Value != "" && !equalFold(f.Value, "trailers") {
+		if value != "" && !equalFold(value, "trailers") {
 			return errHopByHop
 		}
 	case "host":
 		if h.authority == "" {
 			break
-		} else if !equalFold(f.Value, h.authority) {
+		} else if !equalFold(value, h.authority) {
 			return errHost
 		}
 		return nil
 	case "content-length":
-		n, err := strconv.ParseUint(f.Value, 10, 63)
+		n, err := strconv.ParseUint(value, 10, 63)
 		if err != nil || h.length >= 0 {
 			return errLength
 		}
 		h.length = int64(n)
 	case "cookie":
 		if h.cookieEnd != 0 { // section 8.2.3
-			h.addCrumb(f.Value)
+			h.addCrumb(value)
 			return nil
 		}
-		h.cookieEnd = len(h.text) + len("cookie: ") + len(f.Value)
+		h.cookieEnd = len(h.text) + len("cookie: ") + len(value)
 	}
-	return h.addLine(f)
+	return h.addLine(name, value)
 }
 
 func (h *head) addCrumb(crumb string) {
+	if crumb == "" { // which would leave a space at the end
+		return
+	}
 	end, size := len(h.text), len("; ")+len(crumb)
 	h.text = slices.Grow(h.text, size)[:end+size]
 	copy(h.text[h.cookieEnd+size:], h.text[h.cookieEnd:end])
 	copy(h.text[h.cookieEnd+copy(h.text[h.cookieEnd:], "; "):], crumb)
+	for i := len(h.marks) - 1; i >= 0 && int(h.marks[i]) >= h.cookieEnd; i-- {
+		h.marks[i] += int32(size)
+	}
 	h.cookieEnd += size
 }
 
 // addLine spells the name as HTTP/1 clients do, for handlers that look fields up
 // without normalising them.
-func (h *head) addLine(f hpack.HeaderField) *Error {
+func (h *head) addLine(name, value string) *Error {
 	start := len(h.text)
-	h.text = append(append(append(append(h.text, f.Name...), ": "...), f.Value...), "\r\n"...)
-	name, valid, capital := h.text[start:start+len(f.Name)], uint8(lowerToken), uint8(letter)
-	for i, c := range name {
-		class := classes[c]
-		valid &= class
-		name[i] = c ^ class&capital
-		if capital = 0; c == '-' {
-			capital = letter
-		}
-	}
-	if valid == 0 || len(name) == 0 {
+	colon := start + len(name)
+	end := colon + len(": ") + len(value)
+	text := slices.Grow(h.text, end+8-start)[:end+len("\r\n")] // with room for capitalise
+	copy(text[start:], name)
+	copy(text[colon+len(": "):], value)
+	text[colon], text[colon+1], text[end], text[end+1] = ':', ' ', '\r', '\n'
+	h.text, h.marks = text, append(h.marks, int32(colon), int32(end))
+	if !capitalise(text[start:colon]) {
 		return errFieldName
 	}
 	return nil
@@ -168,83 +176,25 @@ func (h *head) finish(ends bool) *Error {
 		h.text, h.length = h.text[:0], -1
 		return nil
 	case h.trailer:
-	case h.begin() != nil:
+	case !h.begun && !h.begin():
 		return errPseudo
 	case ends && h.length > 0:
 		return errLength
 	case !ends && h.length < 0:
-		h.text = append(h.text, "Transfer-Encoding: chunked\r\n"...)
+		_ = h.addLine("transfer-encoding", "chunked")
 	}
 	h.text = append(h.text, "\r\n"...)
 	return nil
 }
 
-// take returns the text, and keeps nothing large alive.
-func (h *head) take() (text []byte) {
-	text, h.text, h.path, h.scheme, h.authority = h.text, nil, "", "", ""
+// take returns the text and its marks, and keeps nothing large alive.
+func (h *head) take() (text []byte, marks []int32) {
+	if text, marks = h.text, h.marks; h.unusual || h.tooLarge {
+		marks = marks[:0]
+	}
+	h.text, h.marks, h.path, h.scheme, h.authority = nil, nil, "", "", ""
 	if len(h.method) > len("OPTIONS") {
 		h.method = ""
 	}
-	return text
-}
-
-// The classes of a byte.
-const (
-	token      = 0x01 // RFC 9110, section 5.6.2
-	lowerToken = 0x02
-	letter     = 'a' ^ 'A' // in lower case
-)
-
-var classes = func() (set [256]uint8) {
-	for _, c := range "!#$%&'*+-.^_`|~0123456789" {
-		set[c] = token | lowerToken
-	}
-	for c := 'a'; c <= 'z'; c++ {
-		set[c], set[c^letter] = token|lowerToken|letter, token
-	}
-	return set
-}()
-
-func isToken(s string) bool {
-	for i := range len(s) {
-		if classes[s[i]]&token == 0 {
-			return false
-		}
-	}
-	return s != ""
-}
-
-// isAuthority refuses userinfo (section 8.3.1), which parsers do not split off alike.
-func isAuthority(s string) bool { return !hasBelow(s, ' '+1) && strings.IndexByte(s, '@') < 0 }
-
-// equalFold does not take the Kelvin sign for a k, or a long s for an s.
-func equalFold(a, b string) bool { return len(a) == len(b) && strings.EqualFold(a, b) }
-
-// isValue follows section 8.2.1.
-func isValue(s string) bool {
-	if s == "" {
-		return true
-	}
-	return !isBlank(s[0]) && !isBlank(s[len(s)-1]) && (!hasBelow(s, '\r'+1) || !strings.ContainsAny(s, "\x00\r\n"))
-}
-
-func isBlank(c byte) bool { return c == ' ' || c == '\t' }
-
-// hasBelow reports whether s has a byte below limit, which is at most 128. It tests
-// eight at a time.
-func hasBelow(s string, limit byte) bool {
-	const ones, tops = 0x0101010101010101, 0x8080808080808080
-	for ; len(s) >= 8; s = s[8:] {
-		w := uint64(s[0]) | uint64(s[1])<<8 | uint64(s[2])<<16 | uint64(s[3])<<24 |
-			uint64(s[4])<<32 | uint64(s[5])<<40 | uint64(s[6])<<48 | uint64(s[7])<<56
-		if (w-uint64(limit)*ones)&^w&tops != 0 {
-			return true
-		}
-	}
-	for i := range len(s) {
-		if s[i] < limit {
-			return true
-		}
-	}
-	return false
+	return text, marks
 }

@@ -26,16 +26,11 @@ func AppendFields(block, lines []byte) []byte {
 		if end < 0 {
 			return block
 		}
-		line, colon := lines[:end], 0
-		lines = lines[end+1:]
-		for ; colon < len(line) && classes[line[colon]]&token != 0; colon++ {
-			if classes[line[colon]]&lowerToken == 0 {
-				line[colon] |= letter
-			}
-		}
-		if colon > 0 && colon < len(line) && line[colon] == ':' {
+		line := lines[:end]
+		if colon := bytes.IndexByte(line, ':'); colon > 0 {
 			block = appendField(block, line[:colon], trim(line[colon+1:]))
 		}
+		lines = lines[end+1:]
 	}
 }
 
@@ -50,14 +45,24 @@ func trim(b []byte) []byte {
 }
 
 func appendField(block, name, value []byte) []byte {
-	index := staticIndex(name)
-	if index < 0 || bytes.IndexByte(value, 0) >= 0 || bytes.IndexByte(value, '\r') >= 0 {
+	if bytes.IndexByte(value, 0) >= 0 || bytes.IndexByte(value, '\r') >= 0 {
 		return block
 	}
-	if block = appendInteger(block, 4, index); index == 0 {
-		block = appendString(block, name)
+	if index := staticIndex(name); index > 0 {
+		return appendString(appendInteger(block, 4, index), value)
 	}
-	return appendString(block, value)
+	for i, c := range name {
+		if classes[c]&token == 0 {
+			return block
+		} else if classes[c]&lowerToken == 0 {
+			name[i] |= letter
+		}
+	}
+	switch string(name) {
+	case "connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade":
+		return block
+	}
+	return appendString(appendString(append(block, 0), name), value)
 }
 
 // appendString leaves out Huffman coding, which would save a quarter of a few bytes
@@ -77,45 +82,43 @@ func appendInteger(block []byte, bits, n int) []byte {
 	return append(block, byte(n))
 }
 
-// staticIndex returns the index of a name that replies use in the static table (RFC
-// 7541, appendix A), 0 for any other, or -1 for one that is about an HTTP/1 connection.
+// staticIndex returns the index in the static table (RFC 7541, appendix A) of a name that
+// replies use, in its usual spelling, or else 0.
 func staticIndex(name []byte) int {
 	switch string(name) {
-	case "connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade":
-		return -1
-	case "accept-ranges":
+	case "Accept-Ranges":
 		return 18
-	case "access-control-allow-origin":
+	case "Access-Control-Allow-Origin":
 		return 20
-	case "cache-control":
+	case "Cache-Control":
 		return 24
-	case "content-encoding":
+	case "Content-Encoding":
 		return 26
-	case "content-length":
+	case "Content-Length":
 		return 28
-	case "content-range":
+	case "Content-Range":
 		return 30
-	case "content-type":
+	case "Content-Type":
 		return 31
-	case "date":
+	case "Date":
 		return 33
-	case "etag":
+	case "Etag":
 		return 34
-	case "expires":
+	case "Expires":
 		return 36
-	case "last-modified":
+	case "Last-Modified":
 		return 44
-	case "link":
+	case "Link":
 		return 45
-	case "location":
+	case "Location":
 		return 46
-	case "server":
+	case "Server":
 		return 54
-	case "set-cookie":
+	case "Set-Cookie":
 		return 55
-	case "strict-transport-security":
+	case "Strict-Transport-Security":
 		return 56
-	case "vary":
+	case "Vary":
 		return 59
 	}
 	return 0

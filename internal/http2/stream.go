@@ -28,6 +28,11 @@ type Stream[T any] struct {
 	TooLarge      bool
 	IsHead        bool // the method is HEAD
 
+	// Marks spares a parser from checking Head again. It has the offset of the request
+	// line's end, and then of each field's colon and end. It is empty if a value has a
+	// tab or another control character, of which HTTP/1.1 takes its own view.
+	Marks []int32
+
 	id    uint32
 	state state
 

@@ -29,6 +29,7 @@ type job struct {
 
 	// Copied from the stream as it starts, to be read without the lock.
 	head     []byte
+	marks    []int32
 	headErr  error
 	isHead   bool
 	hasBody  bool
@@ -47,7 +48,7 @@ func (d *Driver) newJob(st *stream) *job {
 		j.x.Init(d.Host)
 	}
 	j.conn, j.stream, j.ctx = st.conn, st, j.x.Ctx
-	j.head, j.headErr, j.isHead = st.wire.Head, st.headErr, st.wire.IsHead
+	j.head, j.marks, j.headErr, j.isHead = st.wire.Head, st.wire.Marks, st.headErr, st.wire.IsHead
 	j.hasBody = st.wire.Receiving() || st.wire.Trailer != nil
 	return j
 }
@@ -122,9 +123,14 @@ func (j *job) parse() error {
 	if j.headErr != nil {
 		return j.headErr
 	}
-	j.scanner.Reset()
-	if _, err := j.scanner.Scan(j.head, len(j.head)); err != nil {
-		return err
+	var bad *http1.Error
+	if j.scanner.Reset(); len(j.marks) > 0 {
+		bad = j.scanner.Take(j.head, j.marks)
+	} else {
+		_, bad = j.scanner.Scan(j.head, len(j.head))
+	}
+	if bad != nil {
+		return bad
 	}
 	if err := j.x.Ctx.TakeHead(j.head, &j.scanner.Head); err != nil {
 		return err
@@ -230,7 +236,7 @@ func (j *job) free() {
 	j.x.EndSafely(j.conn.conn)
 	j.x.Renew()
 	j.x.Peer = bridge.Conn{}
-	j.conn, j.ctx, j.head, j.headErr, j.resuming = nil, nil, nil, nil, false
+	j.conn, j.ctx, j.head, j.marks, j.headErr, j.resuming = nil, nil, nil, nil, nil, false
 	if cap(j.text)+cap(j.trailer) > keptScratch {
 		j.text, j.block, j.trailer = nil, nil, nil
 	}

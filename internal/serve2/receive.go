@@ -120,10 +120,10 @@ func (c *Conn) open(st *stream, arrived time.Duration) {
 	st.window = http2.InitialWindow
 	c.queued.push(st)
 	if st.wire.TooLarge {
-		st.wire.Head, st.bodyErr, st.headErr = nil, http1.ErrHeadTooLarge, http1.ErrHeadTooLarge
-	} else if !c.hold(st, cap(st.wire.Head)) {
-		c.hold(st, -cap(st.wire.Head))
-		st.wire.Head, st.bodyErr, st.headErr = nil, exchange.ErrOverBudget, exchange.ErrOverBudget
+		st.wire.Head, st.wire.Marks, st.bodyErr, st.headErr = nil, nil, http1.ErrHeadTooLarge, http1.ErrHeadTooLarge
+	} else if !c.hold(st, st.headMemory()) {
+		c.hold(st, -st.headMemory())
+		st.wire.Head, st.wire.Marks, st.bodyErr, st.headErr = nil, nil, exchange.ErrOverBudget, exchange.ErrOverBudget
 	}
 }
 

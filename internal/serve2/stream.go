@@ -82,6 +82,8 @@ func (d *Driver) newStream() *http2.Stream[*stream] {
 	return &st.wire
 }
 
+func (st *stream) headMemory() int { return cap(st.wire.Head) + 4*cap(st.wire.Marks) }
+
 // wake has the stream's waiting goroutines look again.
 func (st *stream) wake() {
 	if st.reader != nil {
@@ -100,7 +102,7 @@ func (c *Conn) opError(op string, err error) error {
 func (c *Conn) start(st *stream) {
 	c.running++
 	st.phase, st.job, st.handle = running, c.driver.newJob(st), c.newHandle(st)
-	c.hold(st, -cap(st.wire.Head)) // the exchange charges for it from here on
+	c.hold(st, -st.headMemory()) // the exchange charges for it from here on
 	if c.ending.inputEnded {
 		st.job.x.Cancel()
 	}
@@ -178,9 +180,9 @@ func (c *Conn) freeIfEnded(st *stream) {
 	}
 	c.hold(st, -st.held)
 	c.live--
-	head := st.wire.Head
+	head, marks := st.wire.Head, st.wire.Marks
 	if *st = (stream{body: st.body}); cap(head) <= exchange.FreeBytes {
-		st.wire.Head = head
+		st.wire.Head, st.wire.Marks = head, marks
 	}
 	c.driver.streams.Put(st)
 }
