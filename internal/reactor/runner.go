@@ -16,13 +16,14 @@ import (
 // stops fetching its own work, and lets the rest of the program be polled too.
 const selfPollTurns = 256
 
-// A role is why a runner was woken.
+// A role is why a runner was woken, and then what it is doing.
 type role uint8
 
 const (
 	first role = iota // work has come
 	spare             // the runner at work may block
 	atWork
+	rests
 )
 
 // A Runner is a goroutine that gives one ready connection after another its turn,
@@ -45,7 +46,7 @@ func (r *Runner) run(as role) {
 	}()
 	for open := true; open; as, open = <-r.wake {
 		r.role, r.turns, r.polled, r.now = as, 0, 0, 0
-		if r.loop.reactor.config.Serve(r); r.Conn != nil { // it recovered from a panic
+		if r.loop.reactor.config.Serve(r); r.role != rests { // it recovered from a panic
 			return
 		}
 	}
@@ -106,6 +107,9 @@ func (r *Runner) advance(standby Owner) bool {
 			r.since = clock.Now()
 		}
 		l.resting = append(l.resting, r)
+	}
+	if slot == nil {
+		r.role = rests
 	}
 	l.unlockAndWake(spare)
 	return slot != nil
