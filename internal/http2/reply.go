@@ -45,7 +45,7 @@ func trim(b []byte) []byte {
 }
 
 func appendField(block, name, value []byte) []byte {
-	if bytes.IndexByte(value, 0) >= 0 || bytes.IndexByte(value, '\r') >= 0 {
+	if hasBelow(value, ' ') && bytes.ContainsAny(value, "\x00\r") {
 		return block
 	}
 	if index := staticIndex(name); index > 0 {

@@ -1,9 +1,11 @@
 package serve2
 
 import (
+	"runtime"
 	"time"
 
 	"github.com/fastserve/fastserve/internal/buffer"
+	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/http2"
 	"github.com/fastserve/fastserve/internal/reactor"
 )
@@ -17,17 +19,21 @@ const (
 	// no streams. Only frames that need no credit can take it there.
 	outputCap = 2 * writeSize
 
+	// gatherLimit is Go's time slice: a yield that takes longer met a goroutine that computes.
+	gatherLimit = 10 * time.Millisecond
+
 	// flushWrites bounds the writes in one flush, so that a download lets others in.
 	flushWrites = 8
 )
 
 // output is the state of writing. One goroutine at a time writes, and others append.
 type output struct {
-	writing bool
-	again   bool // the socket may have gained room during that write
-	paused  bool // the connection is waiting for its output to go before it reads on
-	backlog reactor.Backlog
-	moved   time.Duration // when data that had to wait was last seen to move
+	writing    bool
+	again      bool // the socket may have gained room during that write
+	paused     bool // the connection is waiting for its output to go before it reads on
+	backlog    reactor.Backlog
+	gatherFrom time.Duration
+	moved      time.Duration // when data that had to wait was last seen to move
 
 	// As at the last review, to tell whether it has.
 	repaid         uint64
@@ -90,6 +96,24 @@ func (c *Conn) flush() {
 		}
 	}
 	o.writing = false
+}
+
+// gather is flush for a reply whose connection has other handlers at work. Those that
+// waited for the same thing tend to return together, so it first lets any that can run
+// add their replies. Where that takes long the processors are busy, and it stops trying.
+func (c *Conn) gather(now time.Duration) {
+	const pause = time.Second
+	if o := &c.output; !o.writing && now >= o.gatherFrom {
+		o.writing = true
+		c.mu.Unlock()
+		runtime.Gosched()
+		after := clock.Now()
+		c.mu.Lock()
+		if o.writing = false; after-now > gatherLimit {
+			o.gatherFrom = after + pause
+		}
+	}
+	c.flush()
 }
 
 // flushAside is flush by a goroutine that is not about to end its job. It leaves

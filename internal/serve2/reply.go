@@ -72,7 +72,13 @@ func (j *job) finish(body []byte) time.Duration {
 		j.detach(now)
 	}
 	// If another stream is next, this reply can share its write.
-	if !c.canStart() || !c.inSlice(now) || c.output.limit() <= c.wire.Out.Len() {
+	switch {
+	case c.output.limit() <= c.wire.Out.Len():
+		c.flush()
+	case c.canStart() && c.inSlice(now):
+	case c.running > 0:
+		c.gather(now)
+	default:
 		c.flush()
 	}
 	c.mu.Unlock()
