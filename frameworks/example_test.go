@@ -32,35 +32,32 @@ func Example_fasthttp() {
 	// Output: Hello, fasthttp
 }
 
-// A Fiber app needs its route tree built first.
+// A Fiber app starts up and shuts down as it always did.
 func Example_fiber() {
 	app := fiber.New()
 	app.Get("/hello/:name", func(c fiber.Ctx) error { return c.SendString("Hello, " + c.Params("name")) })
 
-	app.Handler() // builds the route tree, as app.Listen would
-	srv, err := engine.New(app.Server())
-	check(err)
 	ln := listen()
-	go func() { check(srv.Serve(ln)) }() // was app.Listener(ln)
-
-	fmt.Println(fetch(ln, "/hello/Fiber"))
-	check(app.Shutdown())
+	go func() {
+		fmt.Println(fetch(ln, "/hello/Fiber"))
+		check(app.Shutdown())
+	}()
+	config := fiber.ListenConfig{DisableStartupMessage: true}
+	check(engine.Fiber(app, engine.WithMaxConnections(10_000)).Listener(ln, config)) // was app.Listener(ln, config)
 	// Output: Hello, Fiber
 }
 
 // Fiber v2 moves in the same way.
 func Example_fiberV2() {
-	app := fiber2.New()
+	app := fiber2.New(fiber2.Config{DisableStartupMessage: true})
 	app.Get("/hello/:name", func(c *fiber2.Ctx) error { return c.SendString("Hello, " + c.Params("name")) })
 
-	app.Handler()
-	srv, err := engine.New(app.Server())
-	check(err)
 	ln := listen()
-	go func() { check(srv.Serve(ln)) }()
-
-	fmt.Println(fetch(ln, "/hello/Fiber"))
-	check(app.Shutdown())
+	go func() {
+		fmt.Println(fetch(ln, "/hello/Fiber"))
+		check(app.Shutdown())
+	}()
+	check(engine.Fiber(app).Listener(ln)) // was app.Listener(ln)
 	// Output: Hello, Fiber
 }
 

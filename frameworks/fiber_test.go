@@ -82,7 +82,7 @@ func checkMiddleware(s site) {
 	s.expect("200 visit 2", "GET", "/session", "", "Cookie: "+cookie)
 }
 
-// checkNeedsRouteTree pins the reason for the call of app.Handler in the guide.
+// checkNeedsRouteTree pins the reason for the call of app.Handler before engine.New.
 func checkNeedsRouteTree(t *testing.T, unbuilt *fasthttp.Server) {
 	s := serve(t, polled, unbuilt)
 	s.equal("status", s.open("GET", "/", "").Status, "404 Not Found")

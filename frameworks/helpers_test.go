@@ -51,13 +51,17 @@ func inEach(t *testing.T, modes []mode, build func() *fasthttp.Server, test func
 	}
 }
 
-func serve(t *testing.T, m mode, base *fasthttp.Server) site {
+// newSite returns a client, and leaves the URL to the caller.
+func newSite(t *testing.T, m mode) site {
 	transport := &http.Transport{TLSClientConfig: testcert.ClientConfig(), Protocols: new(http.Protocols)}
 	transport.Protocols.SetHTTP1(m != http2 && m != h2c)
 	transport.Protocols.SetHTTP2(m == http2)
 	transport.Protocols.SetUnencryptedHTTP2(m == h2c)
-	s := site{T: t, mode: m, client: &http.Client{Transport: transport}}
+	return site{T: t, mode: m, client: &http.Client{Transport: transport}}
+}
 
+func serve(t *testing.T, m mode, base *fasthttp.Server) site {
+	s := newSite(t, m)
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	s.must(err)
 	s.url = "http://" + ln.Addr().String()
@@ -78,7 +82,7 @@ func serve(t *testing.T, m mode, base *fasthttp.Server) site {
 	served := make(chan error, 1)
 	go func() { served <- run(ln) }()
 	t.Cleanup(func() {
-		transport.CloseIdleConnections()
+		s.client.CloseIdleConnections()
 		ctx, cancel := context.WithTimeout(context.Background(), patience)
 		defer cancel()
 		s.must(stop(ctx))

@@ -15,6 +15,13 @@ func OnShutdown(s *fasthttp.Server, shutdown func()) {
 	*listeners = append(*listeners, tripwire{server: s, shutdown: shutdown})
 }
 
+// AwaitShutdown returns once no s.Shutdown is in progress.
+func AwaitShutdown(s *fasthttp.Server) {
+	mu := serverMutex.of(s) // which a shutdown holds throughout
+	mu.Lock()
+	defer mu.Unlock()
+}
+
 // A tripwire is a listener that is never served, and only ever closed.
 type tripwire struct {
 	net.Listener
