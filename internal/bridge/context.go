@@ -101,7 +101,7 @@ func (t *Template) NewContext() *Context {
 // attach ties the context to its server.
 func (c *Context) attach() {
 	ctx := &c.RequestCtx
-	*ctxServer.of(ctx), *ctxFormValue.of(ctx), *ctxLogger.of(ctx) = &c.shadow, c.template.server.FormValueFunc, nil
+	*ctxServer.of(ctx), *ctxFormValue.of(ctx), *ctxLogger.of(ctx) = &c.shadow, c.template.server.FormValueFunc, c.template.logger
 }
 
 // A Conn is what a context tells its handler of the connection.
