@@ -83,7 +83,7 @@ func (c Config) compile() (*settings, error) {
 	}
 	if c.TargetLatency > 0 {
 		start := time.Now()
-		s.governor = newGovernor(c.TargetLatency, runtime.GOMAXPROCS(0), func() time.Duration { return time.Since(start) })
+		s.governor = newGovernor(c.TargetLatency, func() int { return runtime.GOMAXPROCS(0) }, func() time.Duration { return time.Since(start) })
 	}
 	var err error
 	if s.exempt, err = compileExemptPaths(c.ExemptPaths); err != nil {

@@ -18,19 +18,23 @@ const (
 // while the only handlers to return are slow, and so few that each could have
 // had a whole slice.
 type crowding struct {
-	processors float64
-	run        tally // the latest samples, all of which fit
+	processors func() int // asked each time, since Go follows a container's CPU limit
+	run        tally      // the latest samples, all of which fit
 }
 
 // add records a sample and reports whether it completes the evidence of a
 // queue. fits says that it was slow, that the CPU's queue stood while it ran,
 // and that no quick handler has returned since the last sample.
 func (c *crowding) add(s sample, fits bool) (queue, bool) {
+	if !fits {
+		c.run = tally{}
+		return queue{}, false
+	}
 	// Those that entered first had the most company towards the end.
 	s.load = max(s.load, s.inFlight+s.weight)
-	requests := s.load / s.weight
-	own := s.latency * c.processors / requests
-	if !fits || requests <= 2*c.processors || own < timeSlice.Seconds() {
+	requests, processors := s.load/s.weight, float64(c.processors())
+	own := s.latency * processors / requests
+	if requests <= 2*processors || own < timeSlice.Seconds() {
 		c.run = tally{}
 		return queue{}, false
 	}

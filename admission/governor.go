@@ -21,13 +21,13 @@ type governor struct {
 	watchdog watchdog
 }
 
-func newGovernor(target time.Duration, processors int, now clock) *governor {
+func newGovernor(target time.Duration, processors func() int, now clock) *governor {
 	// No wait is a year long, and multiples of a longer target could overflow.
 	bounded := min(target, 365*24*time.Hour)
 	g := &governor{
 		target:   target,
 		shedder:  shedder{target: bounded, now: now},
-		limiter:  limiter{target: bounded, now: now, crowding: crowding{processors: float64(processors)}},
+		limiter:  limiter{target: bounded, now: now, crowding: crowding{processors: processors}},
 		watchdog: watchdog{target: bounded, now: now},
 	}
 	g.limiter.shedder = &g.shedder

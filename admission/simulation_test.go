@@ -59,7 +59,7 @@ func (e *events) Pop() any {
 
 func newWorld(seed uint64) *world {
 	w := &world{gate: new(Gate), rand: rand.New(rand.NewPCG(seed, 0))}
-	w.gate.settings.Store(&settings{governor: newGovernor(simTarget, 1, func() time.Duration { return w.now })})
+	w.gate.settings.Store(&settings{governor: newGovernor(simTarget, func() int { return 1 }, func() time.Duration { return w.now })})
 	return w
 }
 
