@@ -31,20 +31,13 @@ func Label(name, value string) string {
 // Expose returns a set whose metrics read the shards whenever it is written.
 func (shards Shards) Expose(server string, g Gauges) *metrics.Set {
 	set, label := metrics.NewSet(), Label("server_name", server)
-	for name, read := range map[string]func() int64{
-		"http_concurrent_requests": shards.Running,
-		"http_open_connections":    g.Open,
-		"http_idle_connections":    g.Idle,
-		"http_request_limit":       g.RequestLimit,
-		"http_connection_limit":    g.ConnectionLimit,
-		"http_buffered_bytes":      g.Buffered,
-		"http2_open_connections": func() int64 {
-			return sum(shards, func(s *Shard) int64 { return s.HTTP2.Load() })
-		},
-	} {
-		set.NewGauge(name+"{"+label+"}", func() float64 { return float64(read()) })
-	}
-	set.RegisterMetricsWriter(func(w io.Writer) { writer{w, shards, label}.all() })
+	set.RegisterMetricsWriter(func(out io.Writer) {
+		w := writer{out, shards, label, metadataIsOn() && scrapes.opens(out, set)}
+		w.gauges(g)
+		w.counters()
+		w.histogram("http_handler_duration_seconds", "Time in the handler.", func(s *Shard) *histogram { return &s.handler })
+		w.histogram("http_queue_delay_seconds", "Time from a request's arrival until work on it began.", func(s *Shard) *histogram { return &s.delay })
+	})
 	return set
 }
 
@@ -56,35 +49,61 @@ func sum[N int64 | uint64](shards Shards, read func(*Shard) N) (total N) {
 }
 
 type writer struct {
-	out    io.Writer
-	shards Shards
-	label  string
+	out      io.Writer
+	shards   Shards
+	label    string
+	metadata bool
 }
 
-func (w writer) all() {
+func (w writer) gauges(g Gauges) {
+	w.gauge("http_concurrent_requests", "Handlers running.", w.shards.Running())
+	w.gauge("http_open_connections", "Connections open, hijacked and closing ones included.", g.Open())
+	w.gauge("http_idle_connections", "Connections waiting for a request.", g.Idle())
+	w.gauge("http_request_limit", "The gate's limit on requests in flight, or 0 for none.", g.RequestLimit())
+	w.gauge("http_connection_limit", "The limit on open connections, or 0 for none.", g.ConnectionLimit())
+	w.gauge("http_buffered_bytes", "Bytes counted against the memory budget.", g.Buffered())
+	w.gauge("http2_open_connections", "Open connections that speak HTTP/2.", sum(w.shards, func(s *Shard) int64 { return s.HTTP2.Load() }))
+}
+
+func (w writer) counters() {
 	one := []string{""}
-	w.counter("http_connections_accepted_total", "", one, func(s *Shard, _ int) uint64 { return s.Accepted.Load() })
-	w.counter("http_accept_pauses_total", "", one, func(s *Shard, _ int) uint64 { return s.Pauses.Load() })
-	w.counter("http_handler_panics_total", "", one, func(s *Shard, _ int) uint64 { return s.Panics.Load() })
-	w.counter("http2_streams_total", "", one, func(s *Shard, _ int) uint64 { return s.Streams.Load() })
-	w.counter("http_connections_closed_total", "reason", reasonNames[1:],
+	w.counter("http_connections_accepted_total", "Connections accepted.", "", one,
+		func(s *Shard, _ int) uint64 { return s.Accepted.Load() })
+	w.counter("http_accept_pauses_total", "New connections that had to wait for room.", "", one,
+		func(s *Shard, _ int) uint64 { return s.Pauses.Load() })
+	w.counter("http_handler_panics_total", "Panics in handlers and hooks.", "", one,
+		func(s *Shard, _ int) uint64 { return s.Panics.Load() })
+	w.counter("http2_streams_total", "HTTP/2 requests.", "", one,
+		func(s *Shard, _ int) uint64 { return s.Streams.Load() })
+	w.counter("http_connections_closed_total", "Connections closed, by reason.", "reason", reasonNames[1:],
 		func(s *Shard, i int) uint64 { return s.Closed[i+1].Load() })
-	w.counter("http_requests_refused_total", "reason", refusalNames[:],
+	w.counter("http_requests_refused_total", "Overload replies, by reason.", "reason", refusalNames[:],
 		func(s *Shard, i int) uint64 { return s.Refused[i].Load() })
-	w.counter("http_responses_total", "class", []string{"1xx", "2xx", "3xx", "4xx", "5xx"},
+	w.counter("http_responses_total", "Replies, by class of status.", "class", []string{"1xx", "2xx", "3xx", "4xx", "5xx"},
 		func(s *Shard, i int) uint64 { return s.replies[i].Load() })
 	var codes []string
 	for _, code := range errorCodes {
 		codes = append(codes, strconv.Itoa(code))
 	}
-	w.counter("http_protocol_errors_total", "code", codes, func(s *Shard, i int) uint64 { return s.errors[i].Load() })
-	w.histogram("http_handler_duration_seconds", func(s *Shard) *histogram { return &s.handler })
-	w.histogram("http_queue_delay_seconds", func(s *Shard) *histogram { return &s.delay })
+	w.counter("http_protocol_errors_total", "Unacceptable requests, by status.", "code", codes,
+		func(s *Shard, i int) uint64 { return s.errors[i].Load() })
+}
+
+// describe stands in for the library's metadata, whose HELP lines are empty.
+func (w writer) describe(name, help, kind string) {
+	if w.metadata {
+		fmt.Fprintf(w.out, "# HELP %s %s\n# TYPE %s %s\n", name, help, name, kind)
+	}
+}
+
+func (w writer) gauge(name, help string, value int64) {
+	w.describe(name, help, "gauge")
+	fmt.Fprintf(w.out, "%s{%s} %d\n", name, w.label, value)
 }
 
 // counter writes one series for each value of the label key, if there is a key.
-func (w writer) counter(name, key string, values []string, read func(*Shard, int) uint64) {
-	metrics.WriteMetadataIfNeeded(w.out, name, "counter")
+func (w writer) counter(name, help, key string, values []string, read func(*Shard, int) uint64) {
+	w.describe(name, help, "counter")
 	for i, value := range values {
 		labels := w.label
 		if key != "" {
@@ -94,8 +113,8 @@ func (w writer) counter(name, key string, values []string, read func(*Shard, int
 	}
 }
 
-func (w writer) histogram(name string, of func(*Shard) *histogram) {
-	metrics.WriteMetadataIfNeeded(w.out, name, "histogram")
+func (w writer) histogram(name, help string, of func(*Shard) *histogram) {
+	w.describe(name, help, "histogram")
 	var count uint64
 	for i := range len(bounds) + 1 {
 		le := "+Inf"

@@ -6,10 +6,13 @@ import (
 	"time"
 )
 
+func seven() int64 { return 7 }
+
+var sevens = Gauges{seven, seven, seven, seven, seven}
+
 func exposed(shards Shards, server string) string {
-	seven := func() int64 { return 7 }
 	var out strings.Builder
-	shards.Expose(server, Gauges{seven, seven, seven, seven, seven}).WritePrometheus(&out)
+	shards.Expose(server, sevens).WritePrometheus(&out)
 	return out.String()
 }
 

@@ -9,6 +9,23 @@ import (
 	"github.com/VictoriaMetrics/metrics"
 )
 
+// proxyHelp describes the families that are kept by the metrics library, which has no place for that.
+var proxyHelp = map[string]string{
+	"upstream_active_connections":       "Backend connections carrying a request.",
+	"upstream_idle_connections":         "Backend connections kept for reuse.",
+	"upstream_open_streams":             "Event streams and upgraded connections to a backend.",
+	"upstream_backend_up":               "0 from a failed attempt to connect until one succeeds, and otherwise 1.",
+	"upstream_queued_requests":          "Requests waiting for a backend connection.",
+	"upstream_queue_wait_seconds":       "Time spent waiting for a backend connection.",
+	"upstream_requests_total":           "Requests given a backend connection.",
+	"upstream_retries_total":            "Second attempts at a request.",
+	"upstream_requests_refused_total":   "Overload replies from the proxy, by reason.",
+	"upstream_requests_failed_total":    "Requests that a backend failed, by reason.",
+	"upstream_connections_opened_total": "Backend connections made.",
+	"upstream_connect_failures_total":   "Attempts to connect to a backend that failed.",
+	"upstream_connections_closed_total": "Backend connections closed, by reason.",
+}
+
 // writeMetrics writes the servers' metrics and the process's. Prometheus's
 // format wants each family in one piece with its HELP and TYPE said once, but
 // every server has the same families, so the sets cannot simply be joined.
@@ -27,6 +44,9 @@ func writeMetrics(w io.Writer, sets []*metrics.Set) {
 		lines, known := families[name]
 		if !known {
 			order = append(order, name)
+		}
+		if help, ok := proxyHelp[name]; ok && line == "# HELP "+name+"\n" {
+			line = "# HELP " + name + " " + help + "\n"
 		}
 		if line[0] != '#' || !slices.Contains(lines, line) {
 			families[name] = append(lines, line)
