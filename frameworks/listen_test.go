@@ -138,7 +138,11 @@ func TestFiberListenTLSRecordsTheHelloAndOffersHTTP2(t *testing.T) {
 	inBothVersions(t, func(t *testing.T, p program) {
 		cert, key := certificateFiles(t)
 		s, _ := p.start(t, http2, func() error { return engine.Fiber(p.app, engine.WithHTTP2()).ListenTLS(anyPort, cert, key) })
-		s.expect("200 hello localhost", "GET", "/", "")
+		s.equal("over HTTP/2", s.open("GET", "/", "").Status, "200 OK")
+		http1 := newSite(t, secure)
+		defer http1.client.CloseIdleConnections()
+		http1.url = s.url
+		http1.expect("200 hello localhost", "GET", "/", "")
 	})
 }
 
