@@ -1,4 +1,4 @@
-# Shared by interop and install-check: a scratch directory, background servers and counted checks.
+# Shared by the checking scripts: a scratch directory, background servers and counted checks.
 # shellcheck shell=bash disable=SC2034
 
 repo=$(cd "$(dirname "$0")/.." && pwd)
