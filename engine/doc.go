@@ -1,9 +1,9 @@
 // Package engine serves unmodified fasthttp handlers from epoll event loops.
 //
-// Replace fasthttp.ListenAndServe with [ListenAndServe], or pass an existing
-// *fasthttp.Server to [New]. Handlers may block, as they may on fasthttp's own
-// server, and declare nothing. A connection holds a goroutine only while it has
-// a request in flight.
+// Replace fasthttp.ListenAndServe with [ListenAndServe], pass an existing
+// *fasthttp.Server to [New], or pass a Fiber app to [Fiber]. Handlers may block, as
+// they may on fasthttp's own server, and declare nothing. A connection holds a
+// goroutine only while it has a request in flight.
 //
 // # Transports
 //
