@@ -45,7 +45,7 @@ func TestPagesAreToldApartByTheirWriters(t *testing.T) {
 	if !log.opens(one, a) || !log.opens(other, a) || log.opens(one, b) || log.opens(other, b) {
 		t.Error("two pages at once were confused")
 	}
-	if incomparable := writerFunc(func([]byte) {}); !log.opens(incomparable, a) || !log.opens(incomparable, a) {
+	if incomparable := writerFunc(func([]byte) {}); !log.opens(incomparable, a) || !log.opens(incomparable, b) {
 		t.Error("a writer that cannot be compared got no metadata")
 	}
 	for range 2 * maxScrapes {
