@@ -1,3 +1,4 @@
 // Package frameworks tests real frameworks on the engine, and has examples of the
-// migration. It is a module of its own so that the engine does not depend on them.
+// migration. It also compares the PROXY parser with another. It is a module of its own
+// so that the engine does not depend on any of them.
 package frameworks

@@ -10,6 +10,7 @@ require (
 	github.com/gofiber/contrib/v3/websocket v1.2.16
 	github.com/gofiber/fiber/v2 v2.52.16
 	github.com/gofiber/fiber/v3 v3.7.0
+	github.com/pires/go-proxyproto v0.15.0
 	github.com/valyala/fasthttp v1.81.0
 	google.golang.org/grpc v1.85.0
 	google.golang.org/protobuf v1.36.12
