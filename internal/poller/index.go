@@ -23,12 +23,19 @@ func (x *Index[T]) Get(fd int32) *T {
 	return nil
 }
 
-// Set changes fd's owner. Set it to nil before closing fd.
+// Set changes fd's owner.
 func (x *Index[T]) Set(fd int32, owner *T) {
 	if x.entry(fd) == nil {
 		x.grow(fd)
 	}
 	x.entry(fd).Store(owner)
+}
+
+// Remove makes fd no one's, unless another has become its owner.
+func (x *Index[T]) Remove(fd int32, owner *T) {
+	if entry := x.entry(fd); entry != nil {
+		entry.CompareAndSwap(owner, nil)
+	}
 }
 
 func (x *Index[T]) entry(fd int32) *atomic.Pointer[T] {

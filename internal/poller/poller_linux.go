@@ -80,17 +80,17 @@ func (p *Poller) joinRuntime() error {
 
 // Watch reports each arrival of input on fd, until fd is closed.
 func (p *Poller) Watch(fd int) error {
-	return p.control(func() error { return p.epoll.AddRead(&netpoll.PollAttachment{FD: fd}, true) })
+	return p.control(func() error { return p.addRead(fd, true) })
 }
 
 // WatchWrites also reports each time that a watched fd gains room to write.
 func (p *Poller) WatchWrites(fd int) error {
-	return p.control(func() error { return p.epoll.ModReadWrite(&netpoll.PollAttachment{FD: fd}, true) })
+	return p.control(func() error { return p.addWrite(fd) })
 }
 
 // WatchListener reports fd for as long as a connection waits on it.
 func (p *Poller) WatchListener(fd int) error {
-	return p.control(func() error { return p.epoll.AddRead(&netpoll.PollAttachment{FD: fd}, false) })
+	return p.control(func() error { return p.addRead(fd, false) })
 }
 
 func (p *Poller) control(change func() error) error {
