@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/fastserve/fastserve/admission"
+	"github.com/fastserve/fastserve/internal/proxyproto"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
@@ -55,6 +56,24 @@ func WithAdmission(gate *admission.Gate) Option {
 // is no cap.
 func WithMaxConnections(n int) Option {
 	return limit("WithMaxConnections", n, func(s *settings) *int { return &s.maxConnections })
+}
+
+// WithProxyProtocol requires each new connection to begin with a PROXY header, of
+// version 1 or 2, ahead of any TLS. The addresses in it then stand for the
+// connection's own, for handlers, hooks, MaxConnsPerIP, the gate and the log.
+//
+// trusted lists the balancers: IP addresses, ranges like "10.0.0.0/8", and "unix" for
+// the clients of a Unix socket. A connection from anyone else is closed. With an empty
+// list, which is the default, the protocol is off.
+func WithProxyProtocol(trusted ...string) Option {
+	peers, err := proxyproto.ParsePeers(trusted...)
+	return func(s *settings) error {
+		if err != nil {
+			return fmt.Errorf("WithProxyProtocol: %w", err)
+		}
+		s.balancers = peers
+		return nil
+	}
 }
 
 // WithLifecycle sets when a connection is told to close. The default is
@@ -106,8 +125,8 @@ func WithIdleTimeout(d time.Duration) Option {
 	return limit("WithIdleTimeout", d, func(s *settings) *time.Duration { return &s.IdleTimeout })
 }
 
-// WithHandshakeTimeout limits a TLS handshake. The default is the
-// fasthttp.Server's ReadTimeout, or else 10 s.
+// WithHandshakeTimeout limits a TLS handshake, and the wait for a PROXY header. The
+// default is the fasthttp.Server's ReadTimeout, or else 10 s.
 func WithHandshakeTimeout(d time.Duration) Option {
 	return limit("WithHandshakeTimeout", d, func(s *settings) *time.Duration { return &s.handshakeTimeout })
 }

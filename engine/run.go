@@ -69,8 +69,9 @@ func asOwner(s *serve1.Session) reactor.Owner {
 // greet deals with a connection that has had no request yet. It reports true if
 // HTTP/1 is to have the turn, and otherwise has ended it.
 func (s *Server) greet(t *reactor.Turn) bool {
-	var next reactor.State
+	next := t.Identify()
 	switch c := t.Conn; {
+	case next != reactor.Running:
 	case c.Dismissed() == stats.Rejected:
 		next = s.http1.TurnAway(t)
 	case !c.NeedsHandshake():

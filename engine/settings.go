@@ -13,6 +13,7 @@ import (
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/exchange"
+	"github.com/fastserve/fastserve/internal/proxyproto"
 	"github.com/fastserve/fastserve/internal/reactor"
 	"github.com/fastserve/fastserve/lifecycle"
 )
@@ -26,6 +27,7 @@ type settings struct {
 	maxConnections int
 	maxBuffered    int64
 	advertiseIdle  bool
+	balancers      proxyproto.Peers
 
 	handshakeTimeout, drainDelay, shutdownTimeout time.Duration
 }
@@ -92,6 +94,7 @@ func (s *Server) apply(set *settings) {
 	s.host.Budget.SetLimit(set.maxBuffered)
 	s.reactor.SetLimits(reactor.Limits{
 		MaxConnections: set.maxConnections,
+		Balancers:      set.balancers,
 		FirstByte:      min(clock.After(0, set.HeadTimeout), clock.After(0, s.host.Base.ReadTimeout)),
 		Idle:           set.IdleTimeout,
 		Handshake:      set.handshakeTimeout,

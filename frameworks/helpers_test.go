@@ -13,6 +13,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/kit"
 	"github.com/fastserve/fastserve/internal/test/testcert"
 )
 
@@ -74,7 +75,7 @@ func serve(t *testing.T, m mode, base *fasthttp.Server) site {
 	}
 	switch m {
 	case wrapped:
-		ln = struct{ net.Listener }{ln}
+		ln = kit.Hide(ln)
 	case secure, http2:
 		s.url = "https://" + ln.Addr().String()
 		run = func(ln net.Listener) error { return srv.ServeTLSEmbed(ln, testcert.Cert, testcert.Key) }

@@ -12,8 +12,12 @@ import (
 // Never is later than every instant.
 const Never = time.Duration(math.MaxInt64)
 
+// bubbleStart is where the clock of package testing/synctest begins. Instants must be
+// positive there too.
+var bubbleStart = time.Date(2000, time.January, 1, 0, 0, 0, 0, time.UTC)
+
 var (
-	origin = time.Now().Add(-time.Second)
+	origin = time.Now().Add(-time.Hour - max(0, time.Since(bubbleStart)))
 	wall   atomic.Pointer[time.Time] // origin, by the wall clock as last set
 )
 

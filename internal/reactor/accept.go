@@ -1,6 +1,7 @@
 package reactor
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -40,12 +41,17 @@ type listener struct {
 	addr    net.Addr
 	tls     *tls.Config // or nil
 
-	exhausted bool // the last accept failed for lack of descriptors
+	exhausted bool          // the last accept failed for lack of descriptors
+	backoff   time.Duration // the pause after the last accept, if it failed otherwise
+	explained bool          // the log says why its connections are wrapped
 }
 
 // Accept takes connections from ln, with TLS if config is not nil. It returns nil
 // once ln has been closed, by its owner or by a drain, and the error if ln fails for good.
 func (r *Reactor) Accept(ln net.Listener, config *tls.Config) error {
+	if inner, own := r.config.OpenTLSListener(ln); config == nil && own != nil && socket.IsPlain(inner) {
+		ln, config = inner, own
+	}
 	err := r.join()
 	if err == nil {
 		defer r.leave()
@@ -66,12 +72,20 @@ func (l *listener) run() error {
 	return l.runWrapped()
 }
 
+func (l *listener) isUnix() bool {
+	_, is := l.addr.(*net.UnixAddr)
+	return is
+}
+
 // keepAlive finds a dead peer within two minutes by default, without probing the
 // many idle connections that their client will close before then.
-func (l *listener) keepAlive() socket.KeepAlive {
-	probes := socket.KeepAlive{Idle: time.Minute, Interval: 15 * time.Second, Count: 4}
-	if config := &l.reactor.config; config.KeepAlive && config.KeepAliveIdle > 0 {
-		probes.Idle = config.KeepAliveIdle
+func (l *listener) keepAlive() net.KeepAliveConfig {
+	probes, chosen := socket.ChosenKeepAlive(l.Listener)
+	if !chosen {
+		probes = net.KeepAliveConfig{Enable: true, Idle: time.Minute, Interval: 15 * time.Second, Count: 4}
+	}
+	if config := &l.reactor.config; config.KeepAlive {
+		probes.Enable, probes.Idle = true, cmp.Or(max(config.KeepAliveIdle, 0), probes.Idle)
 	}
 	return probes
 }
@@ -79,6 +93,9 @@ func (l *listener) keepAlive() socket.KeepAlive {
 // runPolled learns that a newcomer is waiting before it accepts, so the ceiling
 // is never passed and nothing is evicted for nobody.
 func (l *listener) runPolled(raw *socket.Listener) error {
+	if err := l.reactor.startPolling(); err != nil {
+		return err
+	}
 	p, err := poller.Open()
 	if err != nil {
 		return err
@@ -187,9 +204,13 @@ func (l *listener) survive(err error, releases uint64) error {
 	case isExhaustion(err):
 		r.config.Log.Warn("out of descriptors or memory; making room for new connections", "error", err)
 		r.ceiling.makeRoom(releases, &l.exhausted)
-	case failure.IsTimeout(err):
-		r.config.Log.Warn("accept timed out; trying again", "error", err)
-		time.Sleep(closeCheck)
+	case failure.IsTimeout(err) || socket.IsPassing(err):
+		if l.backoff == closeCheck && r.config.Drain.Stopping.Err() != nil {
+			return net.ErrClosed // the queue cannot be emptied
+		}
+		r.config.Log.Warn("accept failed; trying again", "error", err)
+		l.backoff = min(max(2*l.backoff, time.Millisecond), closeCheck)
+		time.Sleep(l.backoff)
 	default:
 		return err
 	}
@@ -212,22 +233,26 @@ var lastConnID atomic.Uint64
 // newConn returns a connection that is not yet open, on nc or, if that is nil, on
 // a descriptor that the caller supplies.
 func (l *listener) newConn(nc net.Conn) *Conn {
-	l.exhausted = false
+	l.exhausted, l.backoff = false, 0
 	id := lastConnID.Add(1)
 	loops := l.reactor.loops
 	c := &Conn{id: id, listener: l, loop: loops[l.reactor.ceiling.next.Add(1)%uint32(len(loops))]}
+	if l.isUnix() {
+		c.flags.set(readsStopShort)
+	}
 	if nc == nil && l.tls == nil {
 		return c
 	}
 	c.transport = &transport{user: nc}
 	if nc != nil {
 		c.transport.wrapped = newWrapped(c, nc)
+		c.transport.wrapped.adopt()
 	}
 	if l.tls != nil {
 		c.transport.addTLS(c, l.tls)
 	}
-	if l.reactor.config.KeepAlive && nc != nil {
-		enableKeepAlive(nc, l.keepAlive().Idle)
+	if config := &l.reactor.config; config.KeepAlive && nc != nil {
+		enableKeepAlive(c.wrapped().beneathTLS(), config.KeepAliveIdle)
 	}
 	return c
 }
@@ -237,6 +262,8 @@ func enableKeepAlive(nc net.Conn, period time.Duration) {
 		SetKeepAlive(bool) error
 		SetKeepAlivePeriod(time.Duration) error
 	}); ok {
-		_, _ = tcp.SetKeepAlive(true), tcp.SetKeepAlivePeriod(period)
+		if _ = tcp.SetKeepAlive(true); period > 0 {
+			_ = tcp.SetKeepAlivePeriod(period)
+		}
 	}
 }

@@ -18,10 +18,13 @@ func (c *Conn) setPeer(peer netip.AddrPort) {
 
 // RemoteAddr returns the client's address.
 func (c *Conn) RemoteAddr() net.Addr {
+	if p := c.proxied; p != nil && p.remote.Load() != nil {
+		return p.remote.Load()
+	}
 	if w := c.wrapped(); w != nil {
 		return w.RemoteAddr()
 	}
-	if _, ok := c.listener.addr.(*net.UnixAddr); ok {
+	if c.listener.isUnix() {
 		return unnamedPeer
 	}
 	if c.remote.Load() == nil {
@@ -32,6 +35,9 @@ func (c *Conn) RemoteAddr() net.Addr {
 
 // LocalAddr returns the address that the client connected to.
 func (c *Conn) LocalAddr() net.Addr {
+	if p := c.proxied; p != nil && p.local.Load() != nil {
+		return p.local.Load()
+	}
 	if w := c.wrapped(); w != nil {
 		return w.LocalAddr()
 	}

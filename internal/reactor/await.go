@@ -33,11 +33,13 @@ type waiter struct {
 	timer *time.Timer
 }
 
-var waiters = sync.Pool{New: func() any {
+var waiters = sync.Pool{New: func() any { return newWaiter() }}
+
+func newWaiter() *waiter {
 	w := &waiter{make(chan struct{}, 1), time.NewTimer(time.Hour)}
 	w.timer.Stop()
 	return w
-}}
+}
 
 func (c *Conn) blockingState() *blocking {
 	if c.blocking.Load() == nil {
@@ -51,8 +53,16 @@ func (c *Conn) blockingState() *blocking {
 // caller holds the direction's lock.
 func (c *Conn) await(d direction, until time.Duration) error {
 	l, b := c.loop, c.blocking.Load()
-	w := waiters.Get().(*waiter)
-	defer waiters.Put(w)
+	if d == reading {
+		c.WatchDeadline()
+	}
+	var w *waiter
+	if wrapped := c.wrapped(); wrapped != nil && wrapped.sock == nil {
+		w = newWaiter() // it may be in a testing/synctest bubble, which can share no channel
+	} else {
+		w = waiters.Get().(*waiter)
+		defer waiters.Put(w)
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	over := func() bool { return c.ending().stage >= lingering }

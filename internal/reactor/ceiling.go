@@ -1,6 +1,7 @@
 package reactor
 
 import (
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,6 +21,10 @@ const (
 	// evictionPatience is the wait for an evicted connection to close before
 	// another is picked. It may turn out to have a request.
 	evictionPatience = 250 * time.Millisecond
+
+	// lingerSearch bounds the lingering connections of a loop that are considered for
+	// eviction at a time. The sweep rotates their list.
+	lingerSearch = 64
 
 	// pausedCheck is how often a paused listener looks for a connection to evict.
 	pausedCheck = 20 * time.Millisecond
@@ -69,14 +74,15 @@ func (c *ceiling) release() {
 }
 
 // makeRoom tries once to have a connection close, and waits briefly for the count
-// of releases to move on from the one given. It evicts the oldest idle connection
-// or, with none to evict, asks busy ones to close while it waits.
+// of releases to move on from the one given. It evicts whichever loses least:
+// one that was turned away, the oldest idle one, or one that lingers after its last
+// reply. With none to evict, it asks busy ones to close while it waits.
 func (c *ceiling) makeRoom(releases uint64, paused *bool) {
 	if c.releases.Load() != releases {
 		return
 	}
 	patience := evictionPatience
-	if !c.evictOldest() {
+	if !c.evictLingering((*Conn).turnedAway) && !c.evictOldest() && !c.evictLingering((*Conn).owedLittle) {
 		patience = pausedCheck
 		c.reactor.crowded.Add(1)
 		defer c.reactor.crowded.Add(-1)
@@ -94,6 +100,25 @@ func (c *ceiling) makeRoom(releases uint64, paused *bool) {
 			return
 		}
 	}
+}
+
+// evictLingering ends the lingering of one connection that matches.
+func (c *ceiling) evictLingering(match func(*Conn) bool) bool {
+	for _, l := range c.reactor.loops {
+		candidates := make([]*Conn, 0, lingerSearch)
+		l.mu.Lock()
+		for slot := range l.table.All(Lingering) {
+			if candidates = append(candidates, slot.Value); len(candidates) == lingerSearch {
+				break
+			}
+		}
+		l.mu.Unlock()
+		if i := slices.IndexFunc(candidates, match); i >= 0 {
+			candidates[i].stopLingering()
+			return true
+		}
+	}
+	return false
 }
 
 // evictOldest compares the heads of the loops' lists, so its cost does not depend

@@ -61,6 +61,7 @@ type Conn struct {
 	loop      *loop
 	listener  *listener
 	transport *transport // nil for cleartext on a polled socket
+	proxied   *proxied   // nil without the PROXY protocol
 	id        uint64
 	slot      conntable.Handle // stale once closed
 	ip        [16]byte
@@ -90,6 +91,9 @@ const (
 	watchingWrites flag = 1 << iota // the poller reports room to write
 	queuesWrites                    // and that gives the connection a turn
 	holdsMemory                     // a stalled write may have to give up early
+	readsStopShort                  // as on a Unix socket, where descriptors end one
+	anonymous                       // its client has yet to be identified
+	owesInput                       // so its lingering outlasts a pause
 	countedAsServed
 	countedByIP
 	overIPQuota
@@ -114,38 +118,92 @@ func (c *Conn) Crowded() bool { return c.loop.reactor.crowded.Load() > 0 }
 func (c *Conn) open() {
 	l, r, now := c.loop, c.loop.reactor, clock.Now()
 	l.stats.Accepted.Add(1)
-	welcome := r.quotas.admit(c)
+	limits := r.limits.Load()
+	c.flags.set(anonymous)
+	if !limits.Balancers.Empty() {
+		c.expectHeader(limits.Handshake)
+	}
 
 	// It starts as running, so that nothing serves it before the hook has seen it.
 	l.mu.Lock()
 	c.slot = l.table.Insert(c, Running, now)
-	if c.wrapped() == nil {
-		r.byFD.Set(c.fd.Number(), c)
-	}
 	l.mu.Unlock()
-	c.Report(PhaseNew)
-
 	next := Fresh
-	if !welcome {
-		c.advance(dismissed, stats.Rejected)
+	switch {
+	case c.proxied == nil && !c.introduce():
 		next = Ready
+	case c.proxied != nil && !c.awaitHeader(&limits.Balancers):
+		return
 	}
-	l.mu.Lock()
-	l.park(c, next, now)
-	l.unlock()
-
-	if w := c.wrapped(); w != nil {
-		_, _ = w.read(nil) // which arms it
-	} else if err := c.fd.Control(l.poller.Load().Watch); err != nil {
+	if err := c.watch(); err != nil {
 		r.config.Log.Failed("cannot watch a new connection", c, err)
 		c.CloseFor(stats.Error)
 	}
 	if r.config.Drain.Forced.Err() != nil { // too late to have been closed with the rest
 		c.CloseFor(stats.Forced)
 	}
-	if !welcome && !c.OverIPQuota() {
+	l.mu.Lock()
+	l.park(c, next, now)
+	l.unlock()
+	if next == Ready && !c.OverIPQuota() {
 		time.Sleep(r.config.Quotas.Pause)
 	}
+}
+
+// introduce tells the quotas and the observer of a connection whose client is known.
+// It reports false if a quota has dismissed it.
+func (c *Conn) introduce() bool {
+	quotas := &c.loop.reactor.quotas
+	welcome := quotas.admit(c)
+	if c.IsClosed() { // perhaps before it was counted
+		quotas.release(c)
+	}
+	c.flags.clear(anonymous)
+	c.Report(PhaseNew)
+	if !welcome {
+		c.advance(dismissed, stats.Rejected)
+	}
+	return welcome
+}
+
+// watch arranges for an event when the first input comes.
+func (c *Conn) watch() error {
+	w := c.wrapped()
+	if w == nil || w.sock != nil {
+		if err := c.control(c.enter); err != nil || w == nil {
+			return err
+		}
+	}
+	switch {
+	case c.proxied != nil && w.sock == nil:
+		_, _ = w.readBeneathTLS(make([]byte, 1))
+	case c.proxied == nil && (w.sock == nil || w.secure != nil):
+		w.fetchIfReady()
+	}
+	return nil
+}
+
+// enter has the connection's loop watch its descriptor.
+func (c *Conn) enter(fd int) error {
+	l := c.loop
+	l.mu.Lock()
+	if w := c.wrapped(); w != nil {
+		w.number = int32(fd)
+	}
+	if !c.IsClosed() {
+		l.reactor.byFD.Set(int32(fd), c)
+	}
+	l.mu.Unlock()
+	return l.poller.Load().Watch(fd)
+}
+
+// leave undoes enter. The caller holds loop.mu.
+func (c *Conn) leave() {
+	number := c.fd.Number()
+	if w := c.wrapped(); w != nil {
+		number = w.number // which is another's by now, if its user has closed it
+	}
+	c.loop.reactor.byFD.Remove(number, c)
 }
 
 // park moves a running connection to the state in which it will wait, or queues it
@@ -218,7 +276,7 @@ func (c *Conn) Report(phase Phase) {
 }
 
 func (c *Conn) observe(phase Phase) {
-	if config := &c.loop.reactor.config; config.Observe != nil && !c.OverIPQuota() {
+	if config := &c.loop.reactor.config; config.Observe != nil && !c.flags.has(anonymous|overIPQuota) {
 		config.Log.Contain(c, func() { config.Observe(c.User(), phase) })
 	}
 }

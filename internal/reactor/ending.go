@@ -110,15 +110,16 @@ func (c *Conn) CloseFor(why stats.Reason) {
 		owner, c.owner = c.owner, nil
 	}
 	l.table.Remove(c.slot)
-	if c.wrapped() == nil {
-		r.byFD.Set(c.fd.Number(), nil)
-	}
+	c.leave()
 	c.unblock(poller.Readable | poller.Writable)
 	l.mu.Unlock()
 
 	l.stats.Closed[why].Add(1)
 	r.quotas.release(c)
 	defer r.ceiling.release()
+	if c.proxied != nil {
+		c.proxied.timer.Stop()
+	}
 	c.fd.Close()
 	if w := c.wrapped(); w != nil {
 		w.close(why == stats.Forced)
@@ -135,8 +136,8 @@ func (c *Conn) CloseFor(why stats.Reason) {
 // reply that was sent look like all of it.
 func (c *Conn) Abort(why stats.Reason) {
 	if w := c.wrapped(); w == nil {
-		c.fd.ResetOnClose()
-	} else if tcp, ok := w.Conn.(interface{ SetLinger(int) error }); ok {
+		_ = c.SetLinger(0)
+	} else if tcp, ok := w.beneathTLS().(interface{ SetLinger(int) error }); ok {
 		_ = tcp.SetLinger(0)
 	}
 	c.CloseFor(why)

@@ -15,10 +15,12 @@ import (
 // reply that the client has not read yet (RFC 9112, section 9.6). So a connection
 // that may have such input lingers: it sends its FIN and discards what comes,
 // until the client closes, or has its reply and has been quiet for lingerQuiet, or
-// lingerLimit is up.
+// lingerLimit is up. A client that is partway through a body may pause for longer, except
+// in a drain. One that a quota turned away is owed only rejectedLimit.
 const (
-	lingerQuiet = time.Second
-	lingerLimit = 30 * time.Second
+	lingerQuiet   = time.Second
+	lingerLimit   = 30 * time.Second
+	rejectedLimit = 2 * time.Second
 )
 
 // MoreInput says whether a client may still send on a connection that is being shut.
@@ -29,6 +31,7 @@ const (
 	NoInput    MoreInput = iota
 	MaybeInput           // it may send before it learns of the close
 	SureInput            // it is known to be sending
+	OwedInput            // it is partway through a body, and may pause before the rest
 )
 
 // Shut ends the connection after the bytes already sent, and returns Lingering or
@@ -54,7 +57,8 @@ func (c *Conn) beginLinger(why stats.Reason, more MoreInput) bool {
 		c.transport.records.sender.Store(nil)
 		_ = secure.CloseWrite() // close_notify, if the handshake got that far
 	}
-	if err := c.CloseWrite(); err != nil && (more != SureInput || !errors.Is(err, errors.ErrUnsupported)) {
+	err := c.CloseWrite()
+	if err != nil && (more < SureInput || !errors.Is(err, errors.ErrUnsupported)) {
 		return false
 	}
 	c.loop.mu.Lock()
@@ -64,9 +68,33 @@ func (c *Conn) beginLinger(why stats.Reason, more MoreInput) bool {
 	}
 	c.advance(lingering, why)
 	c.owner, c.events = nil, c.events&^woken
-	c.blockingState().deadlines[reading].Store(int64(clock.Now() + lingerLimit))
+	limit := lingerLimit
+	if why == stats.Rejected {
+		limit = rejectedLimit
+	} else if more == OwedInput && err == nil { // with no FIN, it may be waiting for the close
+		c.flags.set(owesInput)
+	}
+	c.blockingState().deadlines[reading].Store(int64(clock.Now() + limit))
 	c.unblock(poller.Readable | poller.Writable)
 	return true
+}
+
+func (c *Conn) mayPause() bool {
+	return c.flags.has(owesInput) && c.loop.reactor.config.Drain.ClosingSince() == 0
+}
+
+// owedLittle reports whether a lingering connection has had time to read all that it
+// was sent, so that a reset would most likely cost it nothing.
+func (c *Conn) owedLittle() bool {
+	return clock.Now()-(c.deadline(reading)-lingerLimit) >= lingerQuiet && !c.Sending()
+}
+
+func (c *Conn) turnedAway() bool { return c.ending().why == stats.Rejected }
+
+// stopLingering makes the connection's next turn its last.
+func (c *Conn) stopLingering() {
+	c.blockingState().deadlines[reading].Store(int64(clock.Now()))
+	c.post(poller.Readable)
 }
 
 // linger is the turn of a lingering connection. One that no input caused is the
@@ -76,7 +104,7 @@ func (t *Turn) linger() State {
 	defer scratch.Release()
 	for c := t.Conn; !t.Spent(); t.reads++ {
 		_, err := t.readSocket(scratch.Spare())
-		switch waits := socket.WouldBlock(err) && (t.Readable || c.Sending()); {
+		switch waits := socket.WouldBlock(err) && (t.Readable || c.mayPause() || c.Sending()); {
 		case c.expired(reading) || err != nil && !waits:
 			return t.Drop(stats.None)
 		case waits:

@@ -23,7 +23,7 @@ const tickInterval = 10 * time.Millisecond
 type loop struct {
 	reactor *Reactor
 	stats   *stats.Shard
-	poller  atomic.Pointer[poller.Poller] // nil where there is no epoll
+	poller  atomic.Pointer[poller.Poller] // nil until there is a socket to watch
 
 	tick      *time.Timer
 	ticking   atomic.Bool // tick is set
@@ -49,18 +49,14 @@ func newLoop(r *Reactor, shard *stats.Shard) *loop {
 	return l
 }
 
-func (l *loop) start(p *poller.Poller) {
+func (l *loop) start() {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	l.stopped = false
-	l.mu.Unlock()
-	if p != nil {
-		l.poller.Store(p)
-		go p.Run(l.dispatch)
-	}
 }
 
 func (l *loop) stop() {
-	if p := l.poller.Load(); p != nil {
+	if p := l.poller.Swap(nil); p != nil {
 		p.Close()
 	}
 	l.mu.Lock()

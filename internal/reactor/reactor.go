@@ -7,7 +7,7 @@
 package reactor
 
 import (
-	"errors"
+	"crypto/tls"
 	"fmt"
 	"net"
 	"sync"
@@ -17,6 +17,7 @@ import (
 	"github.com/fastserve/fastserve/internal/drain"
 	"github.com/fastserve/fastserve/internal/failure"
 	"github.com/fastserve/fastserve/internal/poller"
+	"github.com/fastserve/fastserve/internal/proxyproto"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -32,6 +33,10 @@ type Config struct {
 	Observe func(net.Conn, Phase)
 	// NotTLS returns what to say to a client that speaks something else on a TLS port.
 	NotTLS func() []byte
+	// OpenTLSListener returns what tls.NewListener made a listener from, or nils.
+	OpenTLSListener func(net.Listener) (net.Listener, *tls.Config)
+	// TLSDrained reports whether a listener's own TLS is known to hold no input.
+	TLSDrained func(*tls.Conn) bool
 	// GivesUp reports whether a write that holds memory, and has stalled for the
 	// given time, must fail before its timeout. It is asked every StallCheck.
 	GivesUp    func(stalled time.Duration) bool
@@ -47,9 +52,10 @@ type Config struct {
 // Limits are the settings that may change while a reactor runs. 0 is off.
 type Limits struct {
 	MaxConnections int
+	Balancers      proxyproto.Peers // if there are any, each connection begins with a PROXY header
 
 	FirstByte, Idle time.Duration // waiting for a first request, and for a later one
-	Handshake       time.Duration
+	Handshake       time.Duration // for TLS, and for a PROXY header
 	WriteStall      time.Duration
 }
 
@@ -70,6 +76,7 @@ type Reactor struct {
 	mu        sync.Mutex
 	listeners int           // under mu: calls of Accept in progress
 	stopSweep chan struct{} // under mu: not nil while the loops run
+	polling   bool          // under mu: they have their pollers
 }
 
 // New returns a reactor whose loops start with its first listener. Call SetLimits
@@ -115,9 +122,11 @@ func (r *Reactor) join() error {
 		return net.ErrClosed
 	}
 	if r.stopSweep == nil {
-		if err := r.start(); err != nil {
-			return fmt.Errorf("engine: starting an event loop: %w", err)
+		for _, l := range r.loops {
+			l.start()
 		}
+		r.stopSweep = make(chan struct{})
+		go r.sweepUntil(r.stopSweep)
 	}
 	r.listeners++
 	return nil
@@ -130,24 +139,30 @@ func (r *Reactor) leave() {
 	r.StopIfUnused()
 }
 
-// start runs the loops. The caller holds r.mu.
-func (r *Reactor) start() error {
+// startPolling gives the loops their pollers, for a listener that has a socket to watch.
+// Until then the reactor makes no system call, and can run under testing/synctest.
+func (r *Reactor) startPolling() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.polling {
+		return nil
+	}
 	pollers := make([]*poller.Poller, len(r.loops))
 	for i := range pollers {
 		p, err := poller.Open()
-		if err != nil && !errors.Is(err, errors.ErrUnsupported) {
+		if err != nil {
 			for _, opened := range pollers[:i] {
 				opened.Close()
 			}
-			return err
+			return fmt.Errorf("engine: starting an event loop: %w", err)
 		}
 		pollers[i] = p
 	}
 	for i, l := range r.loops {
-		l.start(pollers[i])
+		l.poller.Store(pollers[i])
+		go pollers[i].Run(l.dispatch)
 	}
-	r.stopSweep = make(chan struct{})
-	go r.sweepUntil(r.stopSweep)
+	r.polling = true
 	return nil
 }
 
@@ -160,7 +175,7 @@ func (r *Reactor) StopIfUnused() {
 		return
 	}
 	close(r.stopSweep)
-	r.stopSweep = nil
+	r.stopSweep, r.polling = nil, false
 	for _, l := range r.loops {
 		l.stop()
 	}

@@ -1,15 +1,22 @@
 package reactor
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"sync/atomic"
+	"time"
 
 	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/stats"
 )
 
 // handshakeRecord is the first byte of every TLS connection (RFC 8446, section 5.1).
 const handshakeRecord = 0x16
+
+// handshakeGrace is the time that a shutdown allows a handshake or a PROXY header. It
+// covers a few round trips and a lost packet. No request has been accepted yet.
+const handshakeGrace = 3 * time.Second
 
 // ErrNotTLS is the error of a handshake with a client that speaks something else.
 var ErrNotTLS = errors.New("plain text on a TLS port")
@@ -90,5 +97,14 @@ func (t *Turn) shakeHands() error {
 		_ = c.SetDeadline(clock.Time(clock.Now()).Add(limit))
 		defer c.ClearDeadlines()
 	}
+	var over atomic.Bool
+	defer over.Store(true)
+	defer context.AfterFunc(c.loop.reactor.config.Drain.Stopping, func() {
+		time.AfterFunc(handshakeGrace, func() {
+			if !over.Load() {
+				c.CloseFor(stats.Shutdown)
+			}
+		})
+	})()
 	return c.transport.tls.Handshake()
 }

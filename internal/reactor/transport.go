@@ -3,7 +3,6 @@ package reactor
 import (
 	"crypto/tls"
 	"net"
-	"syscall"
 
 	"github.com/fastserve/fastserve/internal/socket"
 )
@@ -60,7 +59,7 @@ func (c *Conn) Wire() net.Conn {
 // PeerLeft reports whether the client has closed, half-closed or reset.
 func (c *Conn) PeerLeft() bool {
 	if w := c.wrapped(); w != nil {
-		return w.ended()
+		return w.ended() || w.sock != nil && w.sock.PeerLeft()
 	}
 	return c.fd.PeerLeft()
 }
@@ -68,22 +67,14 @@ func (c *Conn) PeerLeft() bool {
 // WatchPeer has the client's leaving noticed while no turn is reading. A polled
 // socket needs no help with that.
 func (c *Conn) WatchPeer() {
-	if w := c.wrapped(); w != nil {
+	if w := c.wrapped(); w != nil && w.sock == nil {
 		w.watch()
 	}
 }
 
 // Unacknowledged returns the bytes that the kernel is known to hold for the client.
 func (c *Conn) Unacknowledged() (n int) {
-	w := c.wrapped()
-	if w == nil {
-		return c.fd.Unacknowledged()
-	}
-	if sock, ok := w.Conn.(syscall.Conn); ok {
-		if raw, err := sock.SyscallConn(); err == nil {
-			_ = raw.Control(func(fd uintptr) { n = socket.Unacknowledged(fd) })
-		}
-	}
+	_ = c.control(func(fd int) error { n = socket.Unacknowledged(fd); return nil })
 	return n
 }
 

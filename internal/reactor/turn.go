@@ -114,7 +114,7 @@ func (t *Turn) readSocket(p []byte) (n int, err error) {
 		// Whatever comes after a short read raises a new event, so no second read is
 		// needed to see EAGAIN. An end of input that came with the data raises none.
 		n, err = t.Conn.fd.Read(p)
-		t.drained = n < len(p) && !t.thorough && (err == nil || socket.WouldBlock(err))
+		t.drained = n < len(p) && !t.thorough && (err == nil && !t.Conn.flags.has(readsStopShort) || socket.WouldBlock(err))
 	}
 	t.SawInput = t.SawInput || n > 0
 	return n, err

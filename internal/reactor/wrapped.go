@@ -21,15 +21,19 @@ import (
 // idleRead is the buffer that a wrapped connection waits with.
 const idleRead = 4 << 10
 
-// A wrapped connection is any net.Conn whose descriptor the loops cannot poll.
+// A wrapped connection is a net.Conn that a listener made, and that all I/O goes through.
 //
 // It is made to look like a non-blocking socket, so that the rest of the reactor
 // has one way to read. A read that finds nothing starts a goroutine on a blocking
-// one, which then posts the event that the poller would have.
+// one, which then posts the event that the poller would have. An adopted connection
+// is mostly spared that.
 type wrapped struct {
 	net.Conn
 	conn   *Conn
 	secure handshaker // the Conn, if its listener put TLS on it
+
+	sock   *socket.Borrowed // nil unless it is adopted
+	number int32            // under loop.mu: sock's descriptor
 
 	watchdog     *time.Timer  // made by the first write
 	writingSince atomic.Int64 // when the piece being written began, or 0
@@ -58,20 +62,55 @@ func newWrapped(c *Conn, nc net.Conn) *wrapped {
 }
 
 func (w *wrapped) read(p []byte) (int, error) {
+	if n, idle, err := w.take(p); !idle {
+		return n, err
+	}
+	if w.secure == nil && w.watched() {
+		return w.sock.Read(p)
+	}
+	w.fetchIfReady()
+	return 0, socket.ErrWouldBlock
+}
+
+// readBeneathTLS is read for what precedes any handshake. It takes no more than p holds.
+func (w *wrapped) readBeneathTLS(p []byte) (int, error) {
+	if w.sock != nil {
+		return w.sock.Read(p)
+	}
+	if n, idle, err := w.take(p); !idle {
+		return n, err
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.pending = true
+	go w.pump(len(p), w.beneathTLS().Read)
+	return 0, socket.ErrWouldBlock
+}
+
+// take returns what a goroutine has read, or reports that none has been asked to.
+func (w *wrapped) take(p []byte) (n int, idle bool, err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.watching = false
 	switch err := w.err; {
 	case w.in.Len() > 0:
-		return w.in.Read(p), nil
+		return w.in.Read(p), false, nil
 	case failure.IsTimeout(err): // which a later deadline may undo
 		w.err = nil
-		return 0, err
+		return 0, false, err
 	case err != nil:
-		return 0, err
+		return 0, false, err
 	}
-	w.fetch()
-	return 0, socket.ErrWouldBlock
+	return 0, !w.pending, socket.ErrWouldBlock
+}
+
+// arm arranges for an event when there is something to read.
+func (w *wrapped) arm() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.in.Len() == 0 {
+		w.fetch()
+	}
 }
 
 // watch arranges for an event when there is something to read, and one when the
@@ -110,7 +149,7 @@ func (w *wrapped) pump(size int, read func([]byte) (int, error)) {
 		err = nil
 	}
 	w.in.Append(p[:n])
-	w.pending, w.shaken, w.bulk, w.err = false, true, n == size && n > 0, err
+	w.pending, w.shaken, w.bulk, w.err = false, w.shaken || size == 0, n == size && n > 0, err
 	if w.watching && size > 0 {
 		w.fetch()
 	}
@@ -137,14 +176,18 @@ func (w *wrapped) handshake([]byte) (int, error) {
 // socket.ErrWouldBlock.
 func (w *wrapped) handshaken() error {
 	w.mu.Lock()
-	defer w.mu.Unlock()
-	switch {
-	case !w.shaken:
-		return socket.ErrWouldBlock
-	case w.in.Len() > 0:
-		return nil
+	shaken, pending, err := w.shaken, w.pending, w.err
+	if w.in.Len() > 0 {
+		err = nil
 	}
-	return w.err
+	w.mu.Unlock()
+	if shaken || err != nil {
+		return err
+	}
+	if !pending {
+		w.fetchIfReady()
+	}
+	return socket.ErrWouldBlock
 }
 
 func (w *wrapped) ended() bool {

@@ -32,6 +32,9 @@ func (s *Session) sendLast(why stats.Reason) reactor.State {
 
 func (s *Session) shut(why stats.Reason, more reactor.MoreInput) reactor.State {
 	_ = s.sealStream()
+	if more == reactor.SureInput && !s.req.body.Done() && why != stats.ReadTimeout {
+		more = reactor.OwedInput
+	}
 	return s.turn.Shut(why, more)
 }
 

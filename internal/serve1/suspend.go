@@ -105,6 +105,9 @@ func (s *Session) prepareToWait() error {
 	if s.req.stage == inBody {
 		s.x.AwaitBody()
 	}
+	if s.req.stage == inBody && s.x.Host.Base.ExpectHandler != nil { // which may have set one
+		s.turn.conn.WatchDeadline()
+	}
 	// These deadlines differ from one request to the next, so a list in order of
 	// arrival cannot keep them. The timer only causes a turn, which comes back here.
 	switch c := s.turn.conn; {

@@ -2,15 +2,15 @@ package socket
 
 import (
 	"encoding/binary"
+	"errors"
 	"net"
 	"net/netip"
 	"os"
+	"slices"
 	"strconv"
 	"syscall"
-	"time"
 	"unsafe"
 
-	gnet "github.com/panjf2000/gnet/v2/pkg/socket"
 	"golang.org/x/sys/unix"
 )
 
@@ -18,8 +18,8 @@ import (
 // duplicate, so closing the net.Listener frees the port at once. It belongs to
 // one goroutine.
 type Listener struct {
-	raw       syscall.RawConn
-	keepAlive KeepAlive
+	raw     syscall.RawConn
+	options []option
 	// inherited is set once a connection has arrived with the options on it.
 	// Those that were queued before the listener had them need their own.
 	inherited bool
@@ -30,41 +30,55 @@ type Listener struct {
 	errno  syscall.Errno
 }
 
-// NewListener returns nil unless ln is one of package net's own listeners. A
-// type that wraps one has its reasons for seeing each Accept.
-func NewListener(ln net.Listener, keepAlive KeepAlive) *Listener {
-	l := &Listener{keepAlive: keepAlive}
-	switch ln := ln.(type) {
+// IsPlain reports whether ln is one of package net's own stream listeners. A type
+// that wraps one has its reasons for seeing each Accept.
+func IsPlain(ln net.Listener) bool {
+	switch ln.(type) {
 	case *net.TCPListener:
-		l.raw, _ = ln.SyscallConn()
+		return true
 	case *net.UnixListener:
-		if ln.Addr().Network() == "unix" { // a short read of "unixpacket" proves nothing
-			l.raw, _ = ln.SyscallConn()
-			l.inherited = true
-		}
+		return ln.Addr().Network() == "unix"
 	}
-	if l.raw == nil {
+	return false
+}
+
+// NewListener returns nil unless ln [IsPlain]. If keep-alive is not enabled, the
+// connections have whatever the listening socket does.
+func NewListener(ln net.Listener, keepAlive net.KeepAliveConfig) *Listener {
+	if !IsPlain(ln) {
 		return nil
 	}
-	if !l.inherited {
-		_ = l.Control(func(fd int) error { l.setOptions(fd); return nil })
+	raw, err := ln.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return nil
 	}
-	l.accept = func(ln uintptr) {
-		size := uint32(unix.SizeofSockaddrAny)
-		fd, _, errno := unix.RawSyscall6(unix.SYS_ACCEPT4, ln, uintptr(unsafe.Pointer(&l.peer)),
-			uintptr(unsafe.Pointer(&size)), unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0, 0)
-		l.fd, l.errno = int(fd), errno
+	l := &Listener{raw: raw}
+	if _, tcp := ln.(*net.TCPListener); tcp {
+		if l.options = []option{noDelay(true)}; keepAlive.Enable {
+			l.options = append(probeOptions(keepAlive), noDelay(true), toggle(unix.SOL_SOCKET, unix.SO_KEEPALIVE, true))
+		}
 	}
+	_ = l.Control(func(fd int) error { l.setOptions(fd); return nil })
+	l.accept = l.acceptFrom
 	return l
 }
 
-// Control calls f with the listening descriptor, or fails if it is closed.
-func (l *Listener) Control(f func(fd int) error) (err error) {
-	if l.raw.Control(func(fd uintptr) { err = f(int(fd)) }) != nil {
-		return net.ErrClosed
+// acceptFrom does not count on the socket being non-blocking. Its duplicates share
+// that mode, and passing one to a child process clears it. The call would then sleep
+// whenever the child won a connection. In case the mode changes in between, the
+// scheduler is told of the call.
+func (l *Listener) acceptFrom(ln uintptr) {
+	if mode, _, errno := unix.RawSyscall(unix.SYS_FCNTL, ln, unix.F_GETFL, 0); errno == 0 && mode&unix.O_NONBLOCK == 0 {
+		_ = unix.SetNonblock(int(ln), true)
 	}
-	return err
+	size := uint32(unix.SizeofSockaddrAny)
+	fd, _, errno := syscall.Syscall6(unix.SYS_ACCEPT4, ln, uintptr(unsafe.Pointer(&l.peer)),
+		uintptr(unsafe.Pointer(&size)), unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0, 0)
+	l.fd, l.errno = int(fd), errno
 }
+
+// Control calls f with the listening descriptor, or fails if it is closed.
+func (l *Listener) Control(f func(fd int) error) error { return Control(l.raw, f) }
 
 // Accept returns the next connection, or ErrWouldBlock. The peer of a Unix
 // socket is the zero AddrPort.
@@ -74,9 +88,7 @@ func (l *Listener) Accept() (fd int, peer netip.AddrPort, err error) {
 	}
 	switch l.errno {
 	case 0:
-	// All but the first two are the new connection's errors, not the listener's.
-	case unix.EAGAIN, unix.EINTR, unix.ECONNABORTED, unix.EPROTO, unix.EPERM, unix.ETIMEDOUT,
-		unix.ENETDOWN, unix.ENETUNREACH, unix.EHOSTDOWN, unix.EHOSTUNREACH, unix.ENONET:
+	case unix.EAGAIN, unix.EINTR, unix.ECONNABORTED:
 		return 0, peer, ErrWouldBlock
 	default:
 		return 0, peer, os.NewSyscallError("accept4", l.errno)
@@ -87,6 +99,17 @@ func (l *Listener) Accept() (fd int, peer netip.AddrPort, err error) {
 		}
 	}
 	return l.fd, addrPort(&l.peer), nil
+}
+
+// IsPassing reports whether an error of accept(2) is that of one connection, or of a
+// security policy, and so leaves the listener sound.
+func IsPassing(err error) bool {
+	switch errno, _ := errors.AsType[syscall.Errno](err); errno {
+	case unix.EPERM, unix.EACCES, unix.EPROTO, unix.ENOPROTOOPT, unix.EOPNOTSUPP, unix.ETIMEDOUT, unix.ECONNRESET,
+		unix.ENETDOWN, unix.ENETUNREACH, unix.EHOSTDOWN, unix.EHOSTUNREACH, unix.ENONET:
+		return true
+	}
+	return false
 }
 
 // Waiting returns how many connections are queued, or unknown for a Unix socket.
@@ -104,17 +127,14 @@ func (l *Listener) Waiting(unknown int) int {
 
 // setOptions ignores failure: a connection without them still works.
 func (l *Listener) setOptions(fd int) {
-	_ = gnet.SetKeepAlive(fd, true, seconds(l.keepAlive.Idle), seconds(l.keepAlive.Interval), l.keepAlive.Count)
-	_ = gnet.SetNoDelay(fd, 1)
+	for _, o := range l.options {
+		_ = o.set(fd)
+	}
 }
 
 func (l *Listener) hasOptions(fd int) bool {
-	noDelay, _ := unix.GetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NODELAY)
-	idle, _ := unix.GetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_KEEPIDLE)
-	return noDelay != 0 && idle == seconds(l.keepAlive.Idle)
+	return !slices.ContainsFunc(l.options, func(o option) bool { return !o.isSet(fd) })
 }
-
-func seconds(d time.Duration) int { return int((d + time.Second - 1) / time.Second) }
 
 func addrPort(raw *unix.RawSockaddrAny) netip.AddrPort {
 	port := func(p *uint16) uint16 { return binary.BigEndian.Uint16((*[2]byte)(unsafe.Pointer(p))[:]) }

@@ -8,7 +8,7 @@ package socket
 import (
 	"net"
 	"sync/atomic"
-	"time"
+	"syscall"
 )
 
 // ErrWouldBlock means that an operation cannot proceed until the poller reports
@@ -29,10 +29,13 @@ func (wouldBlock) Error() string   { return "operation would block" }
 func (wouldBlock) Timeout() bool   { return false }
 func (wouldBlock) Temporary() bool { return true }
 
-// KeepAlive is how TCP looks for a dead peer.
-type KeepAlive struct {
-	Idle, Interval time.Duration
-	Count          int
+// Control calls f with the descriptor of a socket that package net owns, or fails if
+// it is closed.
+func Control(raw syscall.RawConn, f func(fd int) error) (err error) {
+	if raw.Control(func(fd uintptr) { err = f(int(fd)) }) != nil {
+		return net.ErrClosed
+	}
+	return err
 }
 
 // An FD is a socket's descriptor. It is safe for concurrent use: the descriptor

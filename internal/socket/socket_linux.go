@@ -112,35 +112,25 @@ func (fd *FD) CloseWrite() error {
 	return fd.Control(func(fd int) error { return os.NewSyscallError("shutdown", unix.Shutdown(fd, unix.SHUT_WR)) })
 }
 
-// ResetOnClose makes Close send a reset instead of a FIN.
-func (fd *FD) ResetOnClose() {
-	_ = fd.Control(func(fd int) error { return gnet.SetLinger(fd, 0) })
-}
-
 // PeerLeft reports whether the peer has closed, half-closed or reset.
-func (fd *FD) PeerLeft() bool {
-	left := true
-	_ = fd.Control(func(fd int) (err error) {
-		poll := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
-		for err = unix.EINTR; err == unix.EINTR; {
-			_, err = unix.Poll(poll, 0)
-		}
-		left = poll[0].Revents != 0
-		return err
-	})
-	return left
+func (fd *FD) PeerLeft() bool { return fd.Control(checkPeer) != nil }
+
+// checkPeer fails if the peer has left.
+func checkPeer(fd int) error {
+	poll := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLRDHUP}}
+	for err := error(unix.EINTR); err == unix.EINTR; { //nolint:errorlint // a bare errno
+		_, err = unix.Poll(poll, 0)
+	}
+	if poll[0].Revents != 0 {
+		return io.EOF
+	}
+	return nil
 }
 
 // Unacknowledged returns the bytes written that the peer has yet to acknowledge. A
 // FIN counts as one.
-func (fd *FD) Unacknowledged() (n int) {
-	_ = fd.Control(func(fd int) error { n = Unacknowledged(uintptr(fd)); return nil })
-	return n
-}
-
-// Unacknowledged is FD.Unacknowledged for a descriptor that someone else keeps open.
-func Unacknowledged(fd uintptr) int {
-	n, _ := unix.IoctlGetInt(int(fd), unix.SIOCOUTQ)
+func Unacknowledged(fd int) int {
+	n, _ := unix.IoctlGetInt(fd, unix.SIOCOUTQ)
 	return n
 }
 

@@ -51,7 +51,7 @@ func listen(t *testing.T) net.Listener {
 	return ln
 }
 
-var probes = KeepAlive{Idle: 33 * time.Second, Interval: time.Second, Count: 2}
+var probes = net.KeepAliveConfig{Enable: true, Idle: 33 * time.Second, Interval: time.Second, Count: 2}
 
 func TestConnectionsGetTheOptionsWheneverTheyWereQueued(t *testing.T) {
 	ln := listen(t)
@@ -94,5 +94,15 @@ func TestCloseWaitsForTheCallInProgressAndRefusesLaterOnes(t *testing.T) {
 func TestAWrappedListenerIsLeftAlone(t *testing.T) {
 	if NewListener(struct{ *net.TCPListener }{listen(t).(*net.TCPListener)}, probes) != nil {
 		t.Error("its Accept would be bypassed")
+	}
+}
+
+func TestAcceptDoesNotSleepOnAListenerThatWasMadeBlocking(t *testing.T) {
+	ln := listen(t)
+	l := NewListener(ln, probes)
+	must(t, l.Control(func(fd int) error { return unix.SetNonblock(fd, false) })) // as passing ln.File() to a child does
+	defer time.AfterFunc(30*time.Second, func() { dial(t, ln) }).Stop()
+	if _, _, err := l.Accept(); !WouldBlock(err) {
+		t.Errorf("with an empty queue: %v", err)
 	}
 }

@@ -13,6 +13,7 @@ const routes = {
   "/large": (req, res) => res.end(large),
   "/image": (req, res) => res.setHeader("Content-Type", "image/svg+xml").end('<svg xmlns="http://www.w3.org/2000/svg" width="1" height="1"/>'),
   "/echo": async (req, res) => res.end(Buffer.concat(await req.toArray())),
+  "/client": (req, res) => res.end(`${req.headers["x-forwarded-for"]}\n`),
   // Answers without waiting for the upload.
   "/early": (req, res) => res.writeHead(403).end("refused early\n"),
   // Sends the large file, and then the request's X-Sum trailer as its own.

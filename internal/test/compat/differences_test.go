@@ -211,7 +211,7 @@ func TestDifferenceConnIsNotATCPConnWhenPolled(t *testing.T) {
 	onBoth(t, sockets, func(r rig) {
 		got := r.handle(func(ctx *fasthttp.RequestCtx) {
 			switch ctx.Conn().(type) {
-			case *net.TCPConn, lingeringConn:
+			case *net.TCPConn, lingeringConn, kit.HiddenConn:
 				ctx.WriteString("the listener's")
 			case *tls.Conn:
 				ctx.WriteString("TLS")

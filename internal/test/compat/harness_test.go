@@ -34,9 +34,9 @@ type transport string
 
 const (
 	tcp        transport = "tcp"         // a *net.TCPListener, which the engine polls
-	wrapped    transport = "wrapped"     // any other listener
+	wrapped    transport = "wrapped"     // one that hides its sockets
 	serveTLS   transport = "tls"         // ServeTLSEmbed on a *net.TCPListener
-	wrappedTLS transport = "wrapped-tls" // tls.NewListener
+	wrappedTLS transport = "wrapped-tls" // tls.NewListener on such a one
 	inMemory   transport = "memory"      // fasthttputil.InmemoryListener
 )
 
@@ -154,7 +154,7 @@ func (s *site) listen(config *tls.Config) net.Listener {
 	}
 	switch r.transport {
 	case wrapped:
-		return struct{ net.Listener }{ln}
+		return kit.Hide(ln)
 	case wrappedTLS:
 		if config = config.Clone(); config == nil {
 			config = new(tls.Config)
@@ -162,7 +162,7 @@ func (s *site) listen(config *tls.Config) net.Listener {
 		cert, err := tls.X509KeyPair(testcert.Cert, testcert.Key)
 		kit.Check(r, err)
 		config.Certificates = []tls.Certificate{cert}
-		return tls.NewListener(ln, config)
+		return tls.NewListener(kit.Hide(ln), config)
 	}
 	return ln
 }

@@ -48,6 +48,9 @@ func TestOutOfDescriptorsPausesQuietlyAndRecovers(t *testing.T) {
 		if used, window := after.CPU-before.CPU, time.Since(began); used > window/3 {
 			t.Errorf("it used %v of processor time in %v with nothing to do", used, window)
 		}
+		if tr.Wrapped {
+			after.Logs = after.Logs[1:] // which says that it is
+		}
 		if n := len(after.Logs); n == 0 || n > logAllowance(time.Since(began)) || !strings.Contains(after.Logs[0], "descriptors") {
 			t.Errorf("want a few records that name the cause, got %d:\n%.2000s", n, strings.Join(after.Logs, ""))
 		}

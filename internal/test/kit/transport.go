@@ -18,6 +18,7 @@ import (
 type Transport struct {
 	Name    string
 	Wrapped bool // the listener hides its descriptor, so the engine cannot poll it
+	Adopted bool // the listener is of another type, but returns plain connections
 	TLS     bool
 
 	// Over HTTP2, a client that is not asked for a reply stalls it by giving no more
@@ -31,10 +32,11 @@ var (
 	Wrapped    = Transport{Name: "wrapped", Wrapped: true}
 	PolledTLS  = Transport{Name: "polled+tls", TLS: true}
 	WrappedTLS = Transport{Name: "wrapped+tls", Wrapped: true, TLS: true}
+	Adopted    = Transport{Name: "adopted", Adopted: true}
 
-	Cleartext  = []Transport{Polled, Wrapped}
+	Cleartext  = []Transport{Polled, Adopted, Wrapped}
 	Encrypted  = []Transport{PolledTLS, WrappedTLS}
-	Transports = []Transport{Polled, Wrapped, PolledTLS, WrappedTLS}
+	Transports = []Transport{Polled, Adopted, Wrapped, PolledTLS, WrappedTLS}
 
 	HTTP2      = overHTTP2(false, Transports...)
 	Deaf       = overHTTP2(true, Polled, Wrapped, PolledTLS)
@@ -70,12 +72,32 @@ func Across(t *testing.T, transports []Transport, test func(*testing.T, Transpor
 // Serve serves ln by way of the transport.
 func (tr Transport) Serve(s *engine.Server, ln net.Listener) error {
 	if tr.Wrapped {
+		ln = Hide(ln)
+	}
+	if tr.Adopted {
 		ln = struct{ net.Listener }{ln}
 	}
 	if tr.TLS {
 		return s.ServeTLSEmbed(ln, testcert.Cert, testcert.Key)
 	}
 	return s.Serve(ln)
+}
+
+// Hide returns a listener whose TCP connections are of a type that the engine does not
+// know, so that it cannot adopt them.
+func Hide(ln net.Listener) net.Listener { return hidingListener{ln} }
+
+// A HiddenConn is a connection from [Hide].
+type HiddenConn struct{ *net.TCPConn }
+
+type hidingListener struct{ net.Listener }
+
+func (l hidingListener) Accept() (net.Conn, error) {
+	c, err := l.Listener.Accept()
+	if tcp, ok := c.(*net.TCPConn); ok {
+		return HiddenConn{tcp}, err
+	}
+	return c, err
 }
 
 const (

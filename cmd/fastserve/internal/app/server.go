@@ -111,6 +111,7 @@ func (s *server) content(host *fasthttp.Server, readiness *lifecycle.Readiness) 
 func limits(c *config.Server) []engine.Option {
 	return []engine.Option{
 		engine.WithMaxConnections(c.MaxConnections),
+		engine.WithProxyProtocol(c.ProxyProtocol...),
 		engine.WithLifecycle(c.Lifecycle()),
 		engine.WithKeepAliveHeader(c.KeepAliveHeader),
 		engine.WithHeadTimeout(c.Timeout.Head),

@@ -44,9 +44,10 @@ const (
 // Server holds the settings of one named server. The table in settings.go says
 // what each means.
 type Server struct {
-	Name      string
-	Listen    []listen.Address
-	ReusePort bool
+	Name          string
+	Listen        []listen.Address
+	ReusePort     bool
+	ProxyProtocol []string
 
 	Root       string
 	IndexFiles []string

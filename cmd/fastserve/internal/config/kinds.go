@@ -12,6 +12,7 @@ import (
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/listen"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/upstream"
+	"github.com/fastserve/fastserve/internal/proxyproto"
 )
 
 var (
@@ -31,6 +32,7 @@ var (
 	backends    = listOf("URL", parseBackend, verbatim)
 	exemptPaths = listOf("PATH", parseExemptPath, verbatim)
 	fileNames   = listOf("NAME", parseFileName, verbatim)
+	balancers   = listOf("CIDR", parsePeer, verbatim)
 	peers       = listOf("CIDR", anyText, verbatim) // the proxy checks them
 )
 
@@ -222,6 +224,11 @@ func parsePort(s string) ([]listen.Address, error) {
 
 func parseBackend(s string) (string, error) {
 	_, err := upstream.ParseTarget(s)
+	return s, err
+}
+
+func parsePeer(s string) (string, error) {
+	_, err := proxyproto.ParsePeers(s)
 	return s, err
 }
 

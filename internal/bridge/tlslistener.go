@@ -1,0 +1,35 @@
+package bridge
+
+import (
+	"crypto/tls"
+	"net"
+	"reflect"
+)
+
+// OpenTLSListener returns the two arguments from which tls.NewListener made ln. The
+// configuration is nil for any other listener, and if Go has changed that one.
+func OpenTLSListener(ln net.Listener) (net.Listener, *tls.Config) {
+	v := reflect.ValueOf(ln)
+	if v.Type() != reflect.TypeOf(tls.NewListener(nil, nil)) || v.Kind() != reflect.Pointer {
+		return nil, nil
+	}
+	// A third field would be something that its Accept does and the caller would not.
+	if v = v.Elem(); v.Kind() != reflect.Struct || v.NumField() != 2 || !v.Type().Field(0).IsExported() {
+		return nil, nil
+	}
+	inner, ok := v.Field(0).Interface().(net.Listener)
+	if !ok || v.Field(1).Type() != reflect.TypeFor[*tls.Config]() {
+		return nil, nil
+	}
+	return inner, (*tls.Config)(v.Field(1).UnsafePointer())
+}
+
+// TLSDrained reports whether c is known to hold no input, so that only its socket can
+// have something to read.
+func TLSDrained(c *tls.Conn) bool {
+	if tlsMissing != nil || !tlsReadLock.of(c).TryLock() {
+		return false
+	}
+	defer tlsReadLock.of(c).Unlock()
+	return tlsRecords.of(c).Len()+tlsHandshake.of(c).Len()+tlsPlaintext.of(c).Len() == 0
+}
