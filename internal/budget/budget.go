@@ -29,6 +29,7 @@ const (
 type Budget struct {
 	limit       atomic.Int64
 	used, small atomic.Int64 // all bytes, and those of small claims
+	firm        atomic.Int64 // of bodies that could not have been refused
 	lent        atomic.Int64
 	claims      atomic.Int64
 	refused     atomic.Int64 // the instant of the latest refusal
@@ -41,6 +42,7 @@ type Budget struct {
 type body struct {
 	size    int64
 	holders int
+	firm    bool
 }
 
 // A Claim is one waiter's part of a budget. The zero Claim holds nothing. It
@@ -52,6 +54,9 @@ type Claim struct {
 
 // Holds reports whether the claim has any part of the budget.
 func (c *Claim) Holds() bool { return c.size > 0 || c.body != nil }
+
+// Size returns the bytes of the claim, apart from a reply body.
+func (c *Claim) Size() int64 { return c.size }
 
 // SetLimit changes the limit. 0 is none.
 func (b *Budget) SetLimit(n int64) { b.limit.Store(n) }
@@ -111,11 +116,12 @@ func (b *Budget) Admits(reply []byte) bool {
 	return b.bodies[key(reply)].holders > 0 || b.refuse()
 }
 
-// Hold adds a reply body to a claim that has none, whatever the limit.
+// Hold adds a reply body to a claim that has none, whatever the limit. firm says that
+// Admits could not be asked, for no other reply may take its place.
 //
 // A body counts once however many claims hold it, as a cached file does, and for
 // at most half of the limit, so that one download cannot stop the others.
-func (b *Budget) Hold(c *Claim, reply []byte) {
+func (b *Budget) Hold(c *Claim, reply []byte, firm bool) {
 	if cap(reply) == 0 {
 		return
 	}
@@ -131,7 +137,10 @@ func (b *Budget) Hold(c *Claim, reply []byte) {
 		if limit := b.limit.Load(); limit > 0 {
 			entry.size = min(entry.size, limit/2)
 		}
-		b.count(0, entry.size)
+		if b.count(0, entry.size); firm {
+			entry.firm = true
+			b.firm.Add(entry.size)
+		}
 	}
 	if b.bodies == nil {
 		b.bodies = map[*byte]body{}
@@ -152,7 +161,9 @@ func (b *Budget) Release(c *Claim) {
 		b.bodies[c.body] = entry
 	} else {
 		delete(b.bodies, c.body)
-		b.count(entry.size, 0)
+		if b.count(entry.size, 0); entry.firm {
+			b.firm.Add(-entry.size)
+		}
 	}
 	c.body = nil
 }
@@ -169,18 +180,25 @@ func (b *Budget) GivesUp(stalled time.Duration) bool {
 	return b.used.Load() > limit/4*3 && b.claims.Load() > 1 || refused != 0 && clock.Now()-refused < 2*Check
 }
 
-// Exhausted reports whether replies that could not be refused have taken the count
-// to twice the limit. Only running no more handlers can then bound it.
+// Exhausted reports whether the budget is full, and mostly of firm bodies. Only running
+// no handler that could make another can then bound it.
 func (b *Budget) Exhausted() bool {
 	limit := b.limit.Load()
-	return limit > 0 && b.used.Load()/2 >= limit
+	return limit > 0 && b.firm.Load() > limit/2 && b.used.Load() >= limit
+}
+
+// Tight reports whether over half of the budget is held. A waiter should then free
+// what it keeps only for speed.
+func (b *Budget) Tight() bool {
+	limit := b.limit.Load()
+	return limit > 0 && b.used.Load() > limit/2
 }
 
 // OverShare reports whether a connection whose unsent replies hold that many bytes
 // should produce no more for now.
 func (b *Budget) OverShare(held int64) bool {
 	limit := b.limit.Load()
-	return limit > 0 && (held > limit/8 || b.used.Load() > limit/2)
+	return limit > 0 && (held > limit/8 || b.Tight())
 }
 
 // fitsAsSmall reports whether a claim of the given size is within the quarter for

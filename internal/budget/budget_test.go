@@ -47,12 +47,12 @@ func TestASharedBodyCountsOnceAndOneBodyCannotFillTheBudget(t *testing.T) {
 	b := limited(4 * mib)
 	cached, other := make([]byte, 10*mib), make([]byte, 1, 2*mib)
 	var claims [3]Claim
-	b.Hold(&claims[0], cached)
-	b.Hold(&claims[1], cached[mib:2*mib])
+	b.Hold(&claims[0], cached, false)
+	b.Hold(&claims[1], cached[mib:2*mib], false)
 	if b.Used() != 2*mib || !b.Admits(other) {
 		t.Errorf("%d used by one body, or another is not admitted", b.Used())
 	}
-	b.Hold(&claims[2], other)
+	b.Hold(&claims[2], other, false)
 	if b.Used() != 4*mib || b.Admits(make([]byte, mib)) || !b.Admits(cached) || !b.Admits(make([]byte, 1000)) {
 		t.Errorf("with %d used, only a body that is held already or is small should be admitted", b.Used())
 	}
@@ -76,6 +76,23 @@ func TestAStalledHolderGivesUpOnlyWhenOthersNeedTheRoom(t *testing.T) {
 	b.Release(&other)
 	if b.Resize(&other, mib) || !b.GivesUp(Patience) {
 		t.Error("it should give up once a newcomer has been refused")
+	}
+}
+
+func TestOnlyFirmBodiesExhaustTheBudget(t *testing.T) {
+	b := limited(4 * mib)
+	var claims [4]Claim
+	for i, firm := range []bool{false, false, true, true} {
+		if b.Exhausted() {
+			t.Fatalf("exhausted by %d bodies", i)
+		}
+		b.Hold(&claims[i], make([]byte, 2*mib), firm)
+	}
+	if !b.Exhausted() {
+		t.Error("two firm bodies should exhaust a full budget")
+	}
+	if b.Release(&claims[3]); b.Exhausted() {
+		t.Error("one should not")
 	}
 }
 

@@ -1,19 +1,9 @@
 package exchange
 
 import (
-	"bufio"
-	"bytes"
-	"io"
-	"sync/atomic"
-
 	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/buffer"
-	"github.com/fastserve/fastserve/internal/clock"
 )
-
-// formMemory is how much of a multipart form fasthttp keeps in memory. The rest
-// of its files go to disk.
-const formMemory = 16 << 20
 
 // A Delivery is how a request's body reaches the handler.
 type Delivery uint8
@@ -28,10 +18,6 @@ const (
 // BodySize returns the bytes that Keep has been given.
 func (x *Exchange) BodySize() int { return x.memory.bodySize }
 
-// BufferFull reports whether a form has as much in memory as it may. The rest must
-// go to ParseForm as it arrives.
-func (x *Exchange) BufferFull() bool { return x.Delivery == AsForm && x.memory.bodySize >= formMemory }
-
 // Keep adds data to the buffered body, which is declared to have the given length
 // or a negative one. Its memory doubles as bytes arrive, whatever was declared.
 func (x *Exchange) Keep(data []byte, length int64) error {
@@ -44,9 +30,12 @@ func (x *Exchange) Keep(data []byte, length int64) error {
 		if length >= 0 {
 			size = int(min(int64(size), length))
 		}
+		if x.Delivery == AsForm {
+			size = max(m.bodySize, min(size, formMemory+buffer.Size))
+		}
 		body = append(make([]byte, 0, size), body...)
 	}
-	m.bodyCap = cap(body)
+	m.bodyCap, x.kept.body = cap(body), 0
 	x.Ctx.Request.SwapBody(append(body, data...))
 	if m.bodySize > buffer.Size {
 		return x.charge(0)
@@ -59,34 +48,4 @@ func (x *Exchange) EndBody(length int64) {
 	if length < 0 && x.memory.bodySize == 0 { // as fasthttp has it
 		x.Ctx.Request.Header.SetContentLength(0)
 	}
-}
-
-// ParseForm has fasthttp parse the buffered body and then the rest of it, which
-// it reads until the end.
-func (x *Exchange) ParseForm(rest io.Reader) error {
-	req := &x.Ctx.Request
-	body := req.SwapBody(nil)
-	err := req.ContinueReadBody(bufio.NewReader(io.MultiReader(bytes.NewReader(body), rest)), 0, true)
-	req.SwapBody(body[:0])
-	x.Now = clock.Now()
-	return err
-}
-
-// StreamBody gives the handler the body as it arrives.
-func (x *Exchange) StreamBody(body io.Reader, length int64) {
-	x.upload = &upload{body: body}
-	x.Ctx.Request.SetBodyStream(x.upload, int(length))
-}
-
-// An upload is a streamed body that counts the time spent waiting for it.
-type upload struct {
-	body   io.Reader
-	waited atomic.Int64
-}
-
-func (u *upload) Read(p []byte) (int, error) {
-	start := clock.Now()
-	n, err := u.body.Read(p)
-	u.waited.Add(int64(clock.Now() - start))
-	return n, fasthttpError(err)
 }

@@ -1,6 +1,7 @@
 package exchange
 
 import (
+	"io"
 	"sync/atomic"
 	"time"
 
@@ -33,8 +34,11 @@ type Exchange struct {
 	safe     bool // it is a GET or a HEAD, as it came
 	ticket   admission.Ticket
 	lease    *time.Timer // releases the ticket if the body is slow
-	upload   *upload     // the body, if it is streamed
+	upload   *Upload     // the body, if it is streamed
+	source   io.Reader   // the reply's body, if it is streamed
 	memory   memory
+
+	kept kept // by Ctx, of earlier requests
 
 	signal atomic.Pointer[bridge.Signal] // Ctx's, for other goroutines to cancel
 }
@@ -55,7 +59,7 @@ func (x *Exchange) Init(host *Host) {
 }
 
 func (x *Exchange) newContext() {
-	x.Ctx = x.Host.Template.NewContext()
+	x.Ctx, x.kept = x.Host.Template.NewContext(), kept{}
 	x.signal.Store(x.Ctx.Signal)
 }
 
@@ -121,11 +125,20 @@ func (x *Exchange) MeetsExpectation() bool {
 	} else if base.ContinueHandler != nil && !base.ContinueHandler(&x.Ctx.Request.Header) {
 		status = fasthttp.StatusExpectationFailed
 	}
+	x.restoreServer()
 	if x.Now = clock.Now(); status != fasthttp.StatusContinue {
 		x.Ctx.SetStatusCode(status)
 		x.takeTimeoutReply()
 	}
 	return status == fasthttp.StatusContinue
+}
+
+// restoreServer undoes a hook's change to the Server header, as fasthttp does.
+func (x *Exchange) restoreServer() {
+	if len(x.Host.Template.ServerLine()) > 0 {
+		x.Ctx.Response.Header.Del(fasthttp.HeaderServer)
+		x.Ctx.PrepareReply(false)
+	}
 }
 
 // Handle runs the handler, and reports whether it timed out and still has the old
@@ -138,16 +151,19 @@ func (x *Exchange) Handle() (timedOut bool) {
 	} else {
 		ctx.SetTime(clock.Time(start))
 	}
+	if x.upload != nil {
+		x.upload.begin(&x.ticket)
+	}
 	x.phase = handling
 	x.Tally.Shard.Running.Add(1)
 	x.Host.Base.Handler(&ctx.RequestCtx)
 	x.endHandling()
 	x.Now = clock.Now()
-	own := x.Now - start
-	if x.upload != nil { // or the gate would take slow clients for a slow server
-		own -= time.Duration(x.upload.waited.Load())
+	if took := max(x.Now-start, 1); x.upload != nil {
+		x.upload.end(took)
+	} else {
+		x.ticket.Release(took)
 	}
-	x.ticket.Release(max(own, 1))
 	if x.Settings.RequestMetrics {
 		x.Tally.Handler(x.Now - start)
 	}
@@ -179,9 +195,9 @@ func (x *Exchange) endHandling() {
 // It may call user code, in the Close methods of user values and streams.
 func (x *Exchange) End() {
 	x.releaseTicket()
-	used := x.memory
+	head := x.headMemory()
 	x.ReleaseMemory()
-	x.upload = nil
+	x.upload, x.source = nil, nil
 	if x.phase == unused {
 		return
 	}
@@ -192,7 +208,9 @@ func (x *Exchange) End() {
 		old.Retire()
 		return
 	}
-	if old.Reset(used.bodyCap); used.head > keptHead {
+	old.Reset(cap(old.RequestBuffer()))
+	x.kept = kept{head: head, body: cap(old.RequestBuffer())}
+	if head > keptHead {
 		x.newContext()
 	}
 }

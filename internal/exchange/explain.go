@@ -31,6 +31,7 @@ func (x *Exchange) Explain(err error) {
 	}
 	if hook := x.Host.Base.ErrorHandler; hook != nil {
 		hook(&x.Ctx.RequestCtx, fasthttpError(err))
+		x.restoreServer()
 		x.takeTimeoutReply()
 		return
 	}
@@ -57,7 +58,11 @@ func fasthttpError(err error) error {
 	case http1.ErrChunk:
 		return bridge.BrokenChunk(err)
 	case http1.ErrCoding:
-		return codingError{}
+		return codingError(`unsupported transfer-encoding: "not chunked alone"`)
+	case http1.ErrTwoCodings:
+		return codingError("too many transfer-encoding headers")
+	case http1.ErrFraming:
+		return codingError(framing.Reason)
 	case http1.ErrMethod:
 		return fasthttp.ErrUnsupportedRequestMethod
 	}
@@ -65,7 +70,7 @@ func fasthttpError(err error) error {
 }
 
 // codingError begins as fasthttp's does, for frameworks go by its text too.
-type codingError struct{}
+type codingError string
 
-func (codingError) Error() string     { return `unsupported transfer-encoding: "not chunked alone"` }
+func (e codingError) Error() string   { return string(e) }
 func (codingError) Is(err error) bool { return err == fasthttp.ErrUnsupportedTransferEncoding }

@@ -28,7 +28,7 @@ func (x *Exchange) admit(waited time.Duration) bool {
 		x.refuse(stats.TooLate)
 	case verdict.Refused():
 		x.refuse(stats.OverLimit)
-	case x.Host.Budget.Exhausted() && !x.Settings.Gate.Exempts(&x.Ctx.RequestCtx):
+	case !x.safe && x.Host.Budget.Exhausted() && !x.Settings.Gate.Exempts(&x.Ctx.RequestCtx):
 		x.refuse(stats.OverBudget)
 	default:
 		return true
@@ -42,7 +42,7 @@ func (x *Exchange) refuse(why stats.Refusal) {
 	x.Settings.Gate.Refuse(&x.Ctx.RequestCtx)
 }
 
-// AwaitBody starts the lease, before the first wait for the body.
+// AwaitBody starts the lease, before an admitted request first waits for its client.
 func (x *Exchange) AwaitBody() {
 	if x.lease == nil {
 		ticket := x.ticket
@@ -65,4 +65,7 @@ func (x *Exchange) endLease() (kept bool) {
 func (x *Exchange) releaseTicket() {
 	x.endLease()
 	x.ticket.Release(0)
+	if x.upload != nil {
+		x.upload.end(0)
+	}
 }

@@ -1,10 +1,10 @@
 package exchange
 
 import (
+	"bytes"
 	"errors"
 	"slices"
 
-	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/budget"
 	"github.com/fastserve/fastserve/internal/stats"
 )
@@ -19,6 +19,9 @@ const (
 
 	// keptHead is the most that a context keeps from one request's head for the next.
 	keptHead = 64 << 10
+
+	// keptWaiting is the largest unused buffer that a context keeps through a wait.
+	keptWaiting = 1 << 10
 )
 
 // ErrOverBudget is the error of a request for which there is no memory.
@@ -27,18 +30,90 @@ var ErrOverBudget = errors.New("the server has no memory left for buffering requ
 // memory is what a request holds in its context. It is charged to the server's
 // budget only when the request has to wait or grows large.
 type memory struct {
-	head              int
+	head, form        int
 	bodySize, bodyCap int
 	request, reply    budget.Claim
 }
 
+// kept is what a context holds of earlier requests, so that later ones need not allocate.
+type kept struct{ head, body int }
+
 // NoteHead records a parsed head, of which fasthttp keeps a raw copy too.
 func (x *Exchange) NoteHead(size, fields int) { x.memory.head = 2*size + fieldCost*fields }
+
+// headMemory returns what the context has for fields and arguments.
+func (x *Exchange) headMemory() int {
+	size := x.memory.head
+	if x.memory.bodySize > FreeBytes && bytes.HasPrefix(x.Ctx.Request.Header.ContentType(), []byte("application/x-www-form-urlencoded")) {
+		size += x.memory.bodySize // which a handler parses into the context
+	}
+	return max(size, x.kept.head)
+}
+
+func (x *Exchange) requestMemory() int {
+	m := &x.memory
+	return max(m.head, x.kept.head) + m.bodyCap + x.kept.body + m.form
+}
+
+// Footprint returns what the context keeps alive and has not been charged for, apart
+// from the body that is being sent.
+func (x *Exchange) Footprint(sending []byte) int {
+	size := max(x.requestMemory()-int(x.memory.request.Size()), 0)
+	if own := x.Ctx.ReplyBuffer(); len(own) == 0 || len(sending) == 0 {
+		size += cap(own)
+	}
+	return size
+}
+
+// Freshen replaces a context that large heads have stretched. It is for a request that
+// will have to wait, before its head is parsed, and reports whether it did.
+func (x *Exchange) Freshen() bool {
+	if x.kept.head <= FreeBytes {
+		return false
+	}
+	number := x.Ctx.ConnRequestNum()
+	x.newContext()
+	x.Ctx.Begin(&x.Peer, number)
+	return true
+}
+
+// DropStale frees the body buffers that earlier requests have left in the context.
+func (x *Exchange) DropStale() {
+	if x.kept.body > keptWaiting {
+		if x.kept.body = 0; len(x.Ctx.RequestBuffer()) == 0 {
+			x.Ctx.DropRequestBuffer()
+		}
+	}
+	if own := x.Ctx.ReplyBuffer(); len(own) == 0 && cap(own) > keptWaiting {
+		x.Ctx.DropReplyBuffer()
+	}
+}
+
+// DropSent frees all that a reply in memory no longer needs, once unsent is all that
+// is left of its body.
+func (x *Exchange) DropSent(unsent []byte) {
+	if x.DropStale(); x.Ctx.Hijacked() { // the hijacker has yet to run
+		return
+	}
+	if len(unsent) == 0 {
+		x.Ctx.DropReplyBuffer()
+	}
+	x.Ctx.Request.RemoveMultipartFormFiles()
+	x.dropBody()
+	x.memory.form = 0
+	x.Host.Budget.Release(&x.memory.request)
+}
+
+func (x *Exchange) dropBody() {
+	x.Ctx.DropRequestBuffer()
+	x.memory.bodyCap, x.kept.body = 0, 0
+}
 
 // ChargeWait charges a request that is about to wait for more of itself. other is
 // the memory that its driver keeps for it.
 func (x *Exchange) ChargeWait(other int) error {
-	if m := &x.memory; m.bodyCap > max(bridge.KeptBody, 4*m.bodySize) { // a buffer that it has hardly used
+	x.DropStale()
+	if m := &x.memory; m.bodyCap > max(keptWaiting, 4*m.bodySize) { // a buffer that it has hardly used
 		body := slices.Clone(x.Ctx.Request.SwapBody(nil))
 		m.bodyCap = cap(body)
 		x.Ctx.Request.SwapBody(body)
@@ -47,11 +122,7 @@ func (x *Exchange) ChargeWait(other int) error {
 }
 
 func (x *Exchange) charge(other int) error {
-	m := &x.memory
-	size := other + m.head + m.bodySize
-	if m.bodyCap > bridge.KeptBody {
-		size += m.bodyCap - m.bodySize
-	}
+	m, size := &x.memory, other+x.requestMemory()
 	if size <= FreeBytes {
 		size = 0
 	}
@@ -73,16 +144,22 @@ func (x *Exchange) FitReply() {
 	if !x.safe || !x.Ctx.SendsBody() || x.Host.Budget.Admits(reply.Body()) || x.Settings.Gate.Exempts(&x.Ctx.RequestCtx) {
 		return
 	}
+	if body := reply.Body(); len(body) < cap(body)/4 { // fasthttp's pool lends buffers of any size
+		x.Ctx.DropReplyBuffer()
+		if reply.SetBodyRaw(slices.Clone(body)); x.Host.Budget.Admits(reply.Body()) {
+			return
+		}
+	}
 	reply.ReleaseBody(0)
 	x.Ctx.Error("", 0) // which clears the head as fasthttp would
 	x.refuse(stats.OverBudget)
 }
 
-// HoldReply charges a reply that is about to wait for its client: its body, and the
-// other memory that its driver keeps for it.
+// HoldReply charges a reply that is about to wait for its client: its body, its
+// context, and the other memory that its driver keeps for it.
 func (x *Exchange) HoldReply(body []byte, other int) {
-	x.Host.Budget.Force(&x.memory.reply, int64(other))
-	x.Host.Budget.Hold(&x.memory.reply, body)
+	x.Host.Budget.Force(&x.memory.reply, int64(other+x.Footprint(body)))
+	x.Host.Budget.Hold(&x.memory.reply, body, !x.safe)
 }
 
 // ReleaseReply undoes HoldReply.

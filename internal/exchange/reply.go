@@ -3,6 +3,8 @@ package exchange
 import (
 	"context"
 	"io"
+
+	"github.com/fastserve/fastserve/internal/bridge"
 )
 
 // BeginReply puts the last touches to the reply's head, and counts it.
@@ -10,6 +12,9 @@ func (x *Exchange) BeginReply(toHead, http10 bool) {
 	reply := &x.Ctx.Response
 	reply.SkipBody = reply.SkipBody || toHead
 	x.Ctx.PrepareReply(http10)
+	if reply.IsBodyStream() {
+		x.source = reply.BodyStream()
+	}
 	if x.Settings.RequestMetrics {
 		x.Tally.Reply(reply.StatusCode())
 	}
@@ -58,5 +63,14 @@ func (x *Exchange) AbandonContext() {
 	}
 	x.newContext()
 	x.phase = unused
-	old.Retire()
+	done := bridge.Compressing(x.source)
+	if done == nil {
+		old.Retire()
+		return
+	}
+	log, peer := x.Host.Log, x.Peer.Conn
+	go func() { // its source may be a user value, or a file of the form
+		<-done
+		log.Contain(peer, old.Retire)
+	}()
 }

@@ -230,6 +230,9 @@ func (s *Scanner) contentLength(digits []byte) *Error {
 }
 
 func (s *Scanner) transferEncoding(value []byte) *Error {
+	if s.coded {
+		return ErrTwoCodings
+	}
 	s.coded = true
 	for coding := range bytes.SplitSeq(value, []byte{','}) {
 		// Chunked must come once, and last (RFC 9112, section 6.3).

@@ -28,6 +28,7 @@ var (
 	ErrHost         = &Error{400, "missing or repeated Host"}
 	ErrLength       = &Error{400, "malformed or repeated Content-Length"}
 	ErrFraming      = &Error{400, "ambiguous use of Transfer-Encoding"}
+	ErrTwoCodings   = &Error{400, "repeated Transfer-Encoding"}
 	ErrChunk        = &Error{400, "malformed chunk"}
 	ErrBodyTooLarge = &Error{413, "body too large"}
 	ErrURITooLong   = &Error{414, "request line too long"}

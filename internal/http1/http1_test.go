@@ -103,9 +103,9 @@ var refused = map[*Error][]string{
 		post + "Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n",
 		post + "Transfer-Encoding: chunked\r\nContent-Length: 0\r\n\r\n",
 		post + "Transfer-Encoding: chunked, gzip\r\n", post + "Transfer-Encoding:\r\n",
-		post + "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n",
 		"POST / HTTP/1.0\r\nTransfer-Encoding: chunked\r\n\r\n",
 	},
+	ErrTwoCodings: {post + "Transfer-Encoding: chunked\r\nTransfer-Encoding: chunked\r\n", post + "Transfer-Encoding: gzip\r\nTransfer-Encoding: chunked\r\n"},
 	ErrChunk: {
 		chunked + "1\nx", chunked + "1;a\nx", chunked + "\r\n", chunked + "g", chunked + " 1", chunked + "1 1",
 		chunked + "1\rx", chunked + "1\r\nxy", chunked + "1\r\nx\n", chunked + "1\r\nx\rx", chunked + "1;\x00",

@@ -11,6 +11,7 @@ import (
 	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/exchange"
 	"github.com/fastserve/fastserve/internal/reactor"
 	"github.com/fastserve/fastserve/internal/socket"
 )
@@ -23,19 +24,25 @@ type bodyStream struct {
 	sealed atomic.Bool
 
 	mu      sync.Mutex
-	session *Session        // under mu; nil once sealed
-	reader  reactor.Reader  // under mu
-	ctx     *bridge.Context // gets the trailer
-	err     error           // under mu: what ended it, which is io.EOF if all went well
+	session *Session         // under mu; nil once sealed
+	reader  reactor.Reader   // under mu
+	ctx     *bridge.Context  // gets the trailer
+	upload  *exchange.Upload // hears of each wait; may be nil
+	err     error            // under mu: what ended it, which is io.EOF if all went well
 }
 
 func (s *Session) openStream() *bodyStream {
 	s.req.stream = &bodyStream{session: s, reader: reactor.NewReader(s.turn.conn), ctx: s.x.Ctx}
+	s.setReadDeadline()
+	return s.req.stream
+}
+
+// setReadDeadline puts the request's deadline on the connection, where user code can change it.
+func (s *Session) setReadDeadline() {
 	if s.req.readBy != clock.Never {
 		s.req.deadlines = true
 		_ = s.x.Peer.Conn.SetReadDeadline(clock.Time(s.req.readBy))
 	}
-	return s.req.stream
 }
 
 // sealStream takes the input back from the stream, if there is one, and returns
@@ -107,7 +114,11 @@ func (b *bodyStream) read(p []byte) (n int, err error) {
 
 // receive blocks until some of the body has come.
 func (b *bodyStream) receive(p []byte) (int, error) {
-	n, err := b.reader.ReadBy(p, clock.After(clock.Now(), b.session.x.Settings.ReadTimeout))
+	n, err := b.reader.ReadBy(p, 0)
+	if socket.WouldBlock(err) {
+		b.upload.Pause()
+		n, err = b.reader.ReadBy(p, clock.After(clock.Now(), b.session.x.Settings.ReadTimeout))
+	}
 	if socket.WouldBlock(err) {
 		err = b.session.turn.conn.OpError("read", os.ErrDeadlineExceeded)
 	}

@@ -15,7 +15,7 @@ import (
 
 // sendLast sends the connection's last reply and shuts it.
 func (s *Session) sendLast(why stats.Reason) reactor.State {
-	if s.out.Len() > 0 {
+	if s.output().Len() > 0 {
 		if err := s.send(nil, true); err != nil {
 			return s.failedWrite(err)
 		}
@@ -105,7 +105,7 @@ func (s *Session) Crash(cause slog.Value) {
 }
 
 func (s *Session) answerCrash() reactor.State {
-	s.reclaimOutput()
+	s.output()
 	_ = s.sealStream()
 	answerable := s.req.stage != between && s.req.stage < replying
 	s.x.Recover(s.turn.conn, s.turn.Requests)
@@ -124,6 +124,7 @@ func (s *Session) hijack(handler fasthttp.HijackHandler) reactor.State {
 	c.Report(reactor.PhaseHijacked)
 	s.x.Tally.Flush()
 	s.x.ReleaseMemory()
+	s.x.DropStale()
 	s.trim()
 	mu := new(sync.Mutex)
 	if s.req.stream != nil {

@@ -59,15 +59,14 @@ func (s *Session) receive() error {
 	s.stopTimer()
 	s.req.stage = received
 	// After the hooks, which may have changed these, and before the handler can.
-	if s.req.isHead = s.x.Ctx.IsHead(); s.x.Ctx.Request.Header.ConnectionClose() {
+	if !s.req.refused { // or a hook that timed out may have kept the request
+		s.req.isHead = s.x.Ctx.IsHead()
+	}
+	if s.x.Ctx.Request.Header.ConnectionClose() {
 		s.turn.conn.Finish(stats.Client)
 	}
 	if s.turn.conn.IsClosed() {
 		return net.ErrClosed
-	}
-	// Only a cleartext socket can put deferred replies ahead of a handler's own write.
-	if s.out.Len() > 0 && (!s.turn.conn.Bare() || s.req.stream != nil) {
-		return s.flush()
 	}
 	return nil
 }
@@ -97,6 +96,7 @@ func (s *Session) readHead() error {
 
 func (s *Session) beginRequest() {
 	s.req.stage, s.turn.conn.EmptyTurns = inHead, 0
+	s.endQuiet()
 	s.turn.conn.Reprieve()
 	s.req.began, s.req.progress = s.x.Now, s.x.Now
 	s.scanner.Reset()
@@ -114,7 +114,11 @@ func (s *Session) beginRequest() {
 
 // acceptHead parses a complete head and decides whether its body is wanted.
 func (s *Session) acceptHead() error {
-	head, req := &s.scanner.Head, &s.x.Ctx.Request
+	head := &s.scanner.Head
+	if head.Length != 0 && !s.hasBody(head.Size) {
+		s.freshen()
+	}
+	req := &s.x.Ctx.Request
 	if err := s.x.Ctx.TakeHead(s.in.Bytes()[:head.Size], head); err != nil {
 		return err
 	}
@@ -130,10 +134,24 @@ func (s *Session) acceptHead() error {
 	if s.x.Limits.ReadTimeout > 0 {
 		s.req.readBy = clock.After(s.x.Now, s.x.Limits.ReadTimeout)
 	}
-	s.req.stage = inBody
 	s.req.body.Start(head.Length, s.x.Settings.MaxHead)
+	return s.admit(head.Expect && req.MayContinue())
+}
 
-	expects := head.Expect && req.MayContinue()
+// admit asks the hooks and the gate about a request whose head is parsed.
+func (s *Session) admit(expects bool) error {
+	// The client may need the earlier replies before it sends this body. A wait to send
+	// them must come before the ticket.
+	if s.deferred && (expects || s.x.Delivery == exchange.Streamed || !s.hasBody(0)) {
+		if err := s.flush(); err != nil {
+			return err
+		}
+	}
+	s.req.stage = inBody
+	if expects && s.x.Host.Base.ExpectHandler != nil { // which may set another
+		s.setReadDeadline()
+		s.req.readBy, s.req.deadlines = clock.Never, true
+	}
 	if expects && !s.x.MeetsExpectation() {
 		s.req.refused = true
 		s.turn.conn.Finish(stats.Refused)
@@ -154,6 +172,18 @@ func (s *Session) acceptHead() error {
 	return nil
 }
 
+// hasBody reports whether the input is known to hold the whole body, after skip bytes.
+func (s *Session) hasBody(skip int) bool {
+	return s.scanner.Length >= 0 && s.scanner.Length <= int64(s.in.Len()-skip)
+}
+
+// freshen spares a request that will wait the memory of earlier heads.
+func (s *Session) freshen() {
+	if s.x.Freshen() {
+		s.turn.Recheck() // the old context may have been cancelled
+	}
+}
+
 // takeBody gets as much of the body as the handler needs before it starts.
 func (s *Session) takeBody() error {
 	length := s.scanner.Length
@@ -163,7 +193,9 @@ func (s *Session) takeBody() error {
 				return err
 			}
 		}
-		s.x.StreamBody(s.openStream(), length)
+		if s.x.StreamBody(s.openStream(), length); !s.hasBody(0) {
+			s.req.stream.upload = s.x.ExpectWaits()
+		}
 		return nil
 	}
 	if err := s.readBody(); err != nil {
@@ -174,9 +206,6 @@ func (s *Session) takeBody() error {
 		return s.x.ParseForm(io.MultiReader())
 	case s.x.Delivery == exchange.AsForm: // too large to hold: it goes to disk as it arrives
 		s.x.AwaitBody()
-		if err := s.flush(); err != nil {
-			return err
-		}
 		err := s.x.ParseForm(s.openStream())
 		if failure := s.sealStream(); failure != nil {
 			return failure
@@ -225,7 +254,7 @@ func (s *Session) fill() error {
 		s.readClock()
 	}
 	if s.in.Commit(n); n == 0 {
-		if secure := s.turn.conn.TLS(); secure != nil && s.req.stage == between {
+		if secure := s.turn.conn.TLS(); secure != nil && (s.req.stage != inBody || s.x.Host.Budget.Tight()) {
 			bridge.TrimTLS(secure, keptRecords)
 		}
 		return err

@@ -1,13 +1,8 @@
 package serve1
 
 import (
-	"time"
-
 	"github.com/fastserve/fastserve/internal/buffer"
-	"github.com/fastserve/fastserve/internal/clock"
-	"github.com/fastserve/fastserve/internal/exchange"
 	"github.com/fastserve/fastserve/internal/reactor"
-	"github.com/fastserve/fastserve/internal/socket"
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
@@ -28,11 +23,14 @@ func (s *Session) reply() reactor.State {
 	if why := s.turn.conn.Finishing(); why != stats.None {
 		return s.sendLast(why)
 	}
-	// Pipelined replies share a write, unless this one has a deadline of its own.
-	if s.in.Len() == 0 || !s.req.body.Done() || s.req.deadlines || s.x.Limits.WriteTimeout != s.x.Host.Limits.WriteTimeout {
+	// Pipelined replies share a write, unless this one has a deadline of its own. Only a
+	// cleartext socket can send one from elsewhere, should the next hook or handler be slow.
+	if c := s.turn.conn; s.in.Len() == 0 || !c.Bare() || !s.req.body.Done() || s.req.deadlines || s.x.Limits.WriteTimeout != s.x.Host.Limits.WriteTimeout {
 		if err := s.flush(); err != nil {
 			return s.failedWrite(err)
 		}
+	} else if s.deferred = s.out.Len() > 0; s.deferred {
+		c.Defer(s.out)
 	}
 	s.endRequest()
 	return reactor.Running
@@ -46,65 +44,16 @@ func (s *Session) writeReply() error {
 		return s.streamReply()
 	}
 	body := s.x.ReplyBody()
-	spare := s.out.Spare()
+	spare := s.output().Spare()
 	if head := reply.Header.AppendBytes(spare); len(head) <= len(spare) {
 		s.out.Commit(len(head))
 	} else {
 		s.out.Append(head)
 	}
-	if s.out.Len()+len(body) > buffer.Size {
+	if s.req.composed = true; s.out.Len()+len(body) > buffer.Size {
 		return s.send(body, false)
 	}
 	s.out.Append(body)
-	return nil
-}
-
-func (s *Session) flush() error {
-	if s.out.Len() == 0 {
-		return nil
-	}
-	return s.send(nil, false)
-}
-
-// send writes the output buffer and then body, which it does not copy. If the
-// client is slow the runner waits for it, and reads nothing meanwhile. last means
-// that the connection is shut straight after.
-func (s *Session) send(body []byte, last bool) error {
-	s.x.Tally.Flush() // before the client can have the reply, and ask for the metrics
-	head := s.out.Bytes()
-	s.out.Reset()
-	buffered := len(head)
-	if s.turn.conn.Bare() && !s.req.writeDeadline {
-		n, err := s.turn.conn.TryWrite(head, body, last)
-		if n == len(head)+len(body) || err != nil && !socket.WouldBlock(err) {
-			return err
-		}
-		head, body = head[min(n, len(head)):], body[max(n-len(head), 0):]
-	}
-	return s.sendSlowly(head, body, buffered)
-}
-
-// sendSlowly may block. buffered is the size of the output that head is the rest of.
-func (s *Session) sendSlowly(head, body []byte, buffered int) error {
-	c := s.turn.conn
-	if buffered > exchange.FreeBytes || len(body) > 0 {
-		s.x.HoldReply(body, buffered)
-		c.HoldsMemory(true)
-		defer s.x.ReleaseReply()
-		defer c.HoldsMemory(false)
-	}
-	if s.x.Limits.WriteTimeout > 0 && !s.req.writeDeadline {
-		_ = c.SetWriteDeadline(time.Now().Add(s.x.Limits.WriteTimeout))
-		defer func() { _ = c.SetWriteDeadline(time.Time{}) }()
-	}
-	for _, p := range [...][]byte{head, body} {
-		if len(p) > 0 {
-			if _, err := c.Wire().Write(p); err != nil {
-				return err
-			}
-		}
-	}
-	s.x.Now = clock.Now()
 	return nil
 }
 

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io"
 	"os"
-	"syscall"
 	"time"
 
 	"github.com/panjf2000/gnet/v2/pkg/pool/byteslice"
@@ -13,7 +12,9 @@ import (
 
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
+	"github.com/fastserve/fastserve/internal/failure"
 	"github.com/fastserve/fastserve/internal/reactor"
+	"github.com/fastserve/fastserve/internal/socket"
 )
 
 // streamReply has fasthttp write a reply whose body is a stream, or has a trailer.
@@ -24,10 +25,12 @@ func (s *Session) streamReply() error {
 	}
 	s.x.Tally.Flush()
 	s.trim()
+	s.x.DropStale()
 	c, ctx := s.turn.conn, s.x.Ctx
 	if s.x.Limits.WriteTimeout > 0 && !s.req.writeDeadline {
 		s.req.deadlines = true
-		_ = c.SetWriteDeadline(time.Now().Add(s.x.Limits.WriteTimeout))
+		// The stream's writer is running already, and may be setting its own.
+		ctx.UnlessWriteDeadline(func() { _ = c.SetWriteDeadline(time.Now().Add(s.x.Limits.WriteTimeout)) })
 	}
 	defer s.x.CancelAtDrain()()
 
@@ -35,7 +38,7 @@ func (s *Session) streamReply() error {
 	if !ok {
 		w = bufio.NewWriterSize(nil, s.x.Host.Base.WriteBufferSize) // 0 is 4 KiB, as in fasthttp
 	}
-	sink := &replySink{conn: c}
+	sink := &replySink{session: s, conn: c}
 	w.Reset(sink)
 	var err error
 	if s.scanner.HTTP10 && ctx.Response.IsBodyStream() && s.x.ReplyLength() < 0 {
@@ -78,13 +81,21 @@ func (s *Session) writeUntilClose(w *bufio.Writer, sink *replySink) error {
 
 // A replySink sends whatever it is given at once.
 type replySink struct {
-	conn *reactor.Conn
-	err  error // the connection's, if it has failed
+	session *Session
+	conn    *reactor.Conn
+	err     error // the connection's, if it has failed
 }
 
 func (k *replySink) Write(p []byte) (n int, err error) {
-	n, k.err = k.conn.Wire().Write(p)
-	return n, k.err
+	tried := k.conn.Bare() && !k.conn.HasDeadlines()
+	if tried {
+		if n, k.err = k.conn.TryWrite(p, nil, false); k.err == nil && n == len(p) || k.err != nil && !socket.WouldBlock(k.err) {
+			return n, k.err
+		}
+	}
+	rest, err := k.session.write(p[n:], tried)
+	k.err = err
+	return n + rest, err
 }
 
 // blame tells a failure of the reply's source, which may be a connection too, from
@@ -97,18 +108,20 @@ func (k *replySink) blame(err error) error {
 }
 
 // ReadFrom is how fasthttp offers a body of known length.
-func (k *replySink) ReadFrom(r io.Reader) (int64, error) {
+func (k *replySink) ReadFrom(r io.Reader) (sent int64, err error) {
 	if limited, ok := r.(*io.LimitedReader); ok && k.conn.Bare() {
 		if file, ok := limited.R.(*os.File); ok {
-			n, err := k.conn.Sendfile(file, limited.N)
-			limited.N -= n
-			if n > 0 || !errors.Is(err, syscall.EINVAL) { // else it is a pipe, or the like
+			sent, err = k.conn.Sendfile(file, limited.N)
+			if limited.N -= sent; err == nil || failure.IsTimeout(err) {
 				k.err = err
-				return n, err
+				return sent, err
 			}
+			// The file, the client or sendfile itself has failed. Copying the rest
+			// succeeds or tells which.
 		}
 	}
 	p := byteslice.Get(buffer.Size)
 	defer byteslice.Put(p)
-	return io.CopyBuffer(struct{ io.Writer }{k}, struct{ io.Reader }{r}, p)
+	n, err := io.CopyBuffer(struct{ io.Writer }{k}, struct{ io.Reader }{r}, p)
+	return sent + n, err
 }

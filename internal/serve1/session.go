@@ -7,6 +7,7 @@ package serve1
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fastserve/fastserve/internal/bridge"
@@ -29,17 +30,20 @@ type Driver struct {
 }
 
 // A Session is the working memory for serving HTTP/1. It owns a connection for one
-// turn, and keeps it between turns only in the middle of a request. It belongs to
-// the runner whose turn it is.
+// turn, and keeps it between turns only in the middle of a request, or to time input
+// that begins none. It belongs to the runner whose turn it is.
 type Session struct {
 	driver *Driver
 	x      exchange.Exchange
 	turn   turn
 	req    request
 
-	scanner http1.Scanner // and the latest head
-	in      buffer.Buffer
-	out     *buffer.Buffer // a pointer, so that a handler's write can take it over
+	scanner  http1.Scanner // and the latest head
+	in       buffer.Buffer
+	out      *buffer.Buffer // a pointer, so that a handler's write can take it over
+	deferred bool           // the connection has out, from one pipelined reply until the next
+
+	quietSince atomic.Int64 // when it began to stay with an idle connection, or 0
 }
 
 // turn is what lasts for one turn.
@@ -73,7 +77,7 @@ type request struct {
 	readBy          time.Duration // fasthttp's ReadTimeout ends
 
 	refused       bool // it has its reply, and the handler is not called
-	deferred      bool // the connection has s.out while the handler runs
+	composed      bool // what is left of its reply is the output buffer and a body in memory
 	isHead        bool // as it was before the handler could change it
 	deadlines     bool // the connection has some that were set for it
 	writeDeadline bool // one of them is for the reply
@@ -136,11 +140,14 @@ func (s *Session) endTurn(next reactor.State) (free bool) {
 	if next == reactor.Hijacked { // and its user may still have the context and the input
 		return false
 	}
-	if free = next != reactor.Waiting && next != reactor.Ready; free {
+	since := s.x.Now
+	if quiet := s.quietSince.Load(); quiet != 0 && (next == reactor.Fresh || next == reactor.Idle) {
+		since = time.Duration(quiet)
+	} else if free = next != reactor.Waiting && next != reactor.Ready; free {
 		s.Release()
 	}
 	if next != handedOver {
-		s.turn.End(next, s.x.Now, !free)
+		s.turn.End(next, since, !free)
 	}
 	return free
 }
@@ -167,17 +174,20 @@ func (s *Session) callHandler() {
 	if s.x.Tally.Shard.Running.Load() > 0 { // another handler is blocked, so this one may be
 		s.trim()
 	}
-	if s.req.deferred = s.out.Len() > 0; s.req.deferred { // the replies to earlier requests
-		s.turn.conn.Defer(s.out)
-	}
 	ctx := s.x.Ctx
 	timedOut := s.x.Handle()
-	s.reclaimOutput()
 	if either, write := ctx.TakeDeadlines(); either {
 		s.req.deadlines, s.req.writeDeadline = true, write
 	}
-	if reply := &s.x.Ctx.Response; !reply.IsBodyStream() && len(reply.Body()) > buffer.Size && !s.req.isHead && !s.x.Ctx.Hijacked() {
-		s.x.FitReply()
+	var body []byte
+	if reply := &s.x.Ctx.Response; !reply.IsBodyStream() {
+		if len(reply.Body()) > buffer.Size && !s.req.isHead && !s.x.Ctx.Hijacked() {
+			s.x.FitReply()
+		}
+		body = reply.Body()
+	}
+	if s.deferred {
+		s.reclaim(body)
 	}
 	switch {
 	case timedOut && s.req.stream != nil:
@@ -185,13 +195,6 @@ func (s *Session) callHandler() {
 	case timedOut:
 		s.turn.Recheck() // the news may have gone to the old context
 	}
-}
-
-func (s *Session) reclaimOutput() {
-	if s.req.deferred && !s.turn.conn.Reclaim() {
-		s.out = new(buffer.Buffer)
-	}
-	s.req.deferred = false
 }
 
 // watchClient cancels a request whose client has left already. The loop does that
@@ -209,11 +212,12 @@ func (s *Session) watchClient() {
 // Cancel closes Done for the request in progress.
 func (s *Session) Cancel() { s.x.Cancel() }
 
-// InFlight reports true: a session owns a connection only while it has work for it.
-func (s *Session) InFlight() bool { return true }
+// InFlight reports whether the session has work for its connection.
+func (s *Session) InFlight() bool { return s.quietSince.Load() == 0 }
 
 // Release frees what the session holds for its connection.
 func (s *Session) Release() {
+	s.output()
 	if s.req.stage != between || s.x.InUse() {
 		s.stopTimer()
 		_ = s.sealStream()
@@ -221,6 +225,7 @@ func (s *Session) Release() {
 		s.req = request{}
 	}
 	s.x.Tally.Flush()
+	s.endQuiet()
 	s.in.Reset()
 	s.out.Reset()
 }
@@ -228,7 +233,9 @@ func (s *Session) Release() {
 // trim gives back the buffers that are empty. A session keeps them from one quick
 // turn to the next, but not through a wait.
 func (s *Session) trim() {
-	s.out.Trim()
+	if !s.deferred {
+		s.out.Trim()
+	}
 	if s.req.stream == nil {
 		s.in.Trim()
 	}

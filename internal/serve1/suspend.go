@@ -17,10 +17,16 @@ import (
 	"github.com/fastserve/fastserve/internal/stats"
 )
 
-// maxEmptyTurns is how often input that begins no request, such as an empty line or a
-// part of a TLS record, may restart a connection's wait. After that it counts as a
-// head, with the head's timeout. Otherwise a trickle could keep it open for ever.
-const maxEmptyTurns = 4
+const (
+	// maxEmptyTurns is how often input that begins no request, such as an empty line or a
+	// TLS key update, may restart a connection's wait. After that the session stays with it
+	// and remembers the time. Otherwise a trickle could keep it open for ever.
+	maxEmptyTurns = 4
+
+	// drainPatience is how long a drain waits for the rest of a head, or of a body that
+	// is being skipped. Neither is a request that is owed a reply.
+	drainPatience = 2 * time.Second
+)
 
 // interrupted ends the turn of a connection that has no complete request.
 func (s *Session) interrupted(err error) reactor.State {
@@ -56,16 +62,17 @@ func (s *Session) handOver() reactor.State {
 
 // suspend parks the connection until its next turn.
 func (s *Session) suspend(yield bool) reactor.State {
-	if s.req.stage == between && s.turn.SawInput && s.in.Len() == 0 {
-		if s.turn.conn.EmptyTurns++; s.turn.conn.EmptyTurns > maxEmptyTurns {
-			s.beginRequest()
-		}
+	if !yield && s.req.stage != between {
+		s.in.Shrink()
+		s.out.Trim()
 	}
 	switch dismissed := s.turn.conn.Dismissed(); {
 	case s.req.stage != between:
-		if err := s.prepareToWait(); err != nil {
+		if err := s.prepareToWait(yield); err != nil {
 			return s.reject(err)
 		}
+	case s.in.Len() == 0 && s.quietTooLong():
+		return s.shut(stats.IdleTimeout, reactor.MaybeInput)
 	case yield:
 	case dismissed != stats.None && s.turn.conn.Sending(): // a slow client is still reading
 		return s.shut(dismissed, reactor.MaybeInput)
@@ -79,21 +86,53 @@ func (s *Session) suspend(yield bool) reactor.State {
 	if yield {
 		return s.turn.Yield()
 	}
-	s.in.Shrink()
-	s.out.Trim()
 	return reactor.Waiting
 }
 
+// quietTooLong counts a turn whose input began no request, and reports whether such
+// input has kept the connection for as long as silence could have.
+func (s *Session) quietTooLong() bool {
+	c, limit := s.turn.conn, s.x.Settings.IdleTimeout
+	if s.turn.SawInput && c.EmptyTurns <= maxEmptyTurns {
+		c.EmptyTurns++
+	}
+	if c.EmptyTurns <= maxEmptyTurns {
+		return false
+	}
+	s.trim()
+	s.x.DropStale()
+	s.freshen()
+	s.quietSince.CompareAndSwap(0, int64(s.x.Now))
+	if s.turn.Requests == 0 {
+		limit = s.x.Settings.HeadTimeout
+	}
+	return s.x.Now >= clock.After(time.Duration(s.quietSince.Load()), limit)
+}
+
+func (s *Session) endQuiet() {
+	if s.quietSince.Load() != 0 {
+		s.quietSince.Store(0)
+	}
+}
+
 // prepareToWait bounds the time and memory of a half-received request.
-func (s *Session) prepareToWait() error {
+func (s *Session) prepareToWait(yield bool) error {
 	deadline := clock.After(s.req.progress, s.x.Settings.ReadTimeout)
 	if s.req.stage == inHead {
 		deadline = clock.After(s.req.began, s.x.Settings.HeadTimeout)
+		s.freshen()
 	}
-	if deadline = min(deadline, s.req.readBy); s.x.Now >= deadline {
+	if closing := s.x.Host.Drain.ClosingSince(); closing != 0 && s.req.stage != inBody {
+		deadline = min(deadline, max(closing, s.req.began)+drainPatience)
+	}
+	if deadline = min(deadline, s.req.readBy, s.turn.conn.ReadDeadline()); s.x.Now >= deadline {
 		return s.turn.conn.OpError("read", os.ErrDeadlineExceeded)
 	}
-	if err := s.x.ChargeWait(s.in.Len()); err != nil {
+	input := s.in.Cap()
+	if yield { // it waits only for a runner
+		input = s.in.Len()
+	}
+	if err := s.x.ChargeWait(input); err != nil {
 		return err
 	}
 	if s.x.Charged() {

@@ -20,8 +20,8 @@ const maxWindow = 4 << 20
 
 var continueBlock = http2.AppendReply(nil, 100, nil)
 
-// admitBody says that the body is wanted. If all of it is there and is to be buffered,
-// as a small one mostly is, it does that and reports true.
+// admitBody says that the body is wanted, and reports whether all of it is there, as a
+// small one mostly is. If so, and it is to be buffered, it does that.
 func (j *job) admitBody(length int64, expects bool, limit time.Duration) (whole bool, err error) {
 	c, st, x := j.conn, j.stream, &j.x
 	c.mu.Lock()
@@ -35,7 +35,7 @@ func (j *job) admitBody(length int64, expects bool, limit time.Duration) (whole 
 		c.flushAside()
 	}
 	if st.bodyErr != nil || st.streamed || st.wire.Receiving() {
-		return false, st.bodyErr
+		return !st.wire.Receiving(), st.bodyErr
 	}
 	if err := j.keepReceived(length); err != nil {
 		return false, err
@@ -95,7 +95,8 @@ func (c *Conn) repay(st *stream) {
 // outlives the handler: once it is sealed it reads nothing.
 type bodyReader struct {
 	conn    *Conn
-	ctx     *bridge.Context // gets the trailer
+	ctx     *bridge.Context  // gets the trailer
+	upload  *exchange.Upload // hears of each wait; may be nil
 	arrival sync.Cond
 
 	reading sync.Mutex // keeps to one waiter
@@ -210,6 +211,7 @@ func (r *bodyReader) wait(st *stream, again bool) {
 		return
 	}
 	if c.reviewRead(st, now); st.bodyErr == nil {
+		r.upload.Pause()
 		st.reader = &r.arrival
 		r.arrival.Wait()
 		if r.job != nil {

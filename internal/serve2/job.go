@@ -47,6 +47,9 @@ func (d *Driver) newJob(st *stream) *job {
 		j = new(job)
 		j.x.Init(d.Host)
 	}
+	if st.wire.Receiving() {
+		j.x.Freshen()
+	}
 	j.conn, j.stream, j.ctx = st.conn, st, j.x.Ctx
 	j.head, j.marks, j.headErr, j.isHead = st.wire.Head, st.wire.Marks, st.headErr, st.wire.IsHead
 	j.hasBody = st.wire.Receiving() || st.wire.Trailer != nil
@@ -157,7 +160,9 @@ func (j *job) takeBody(length int64, expects bool, limit time.Duration) error {
 	}
 	switch {
 	case x.Delivery == exchange.Streamed:
-		x.StreamBody(j.newReader(), length)
+		if x.StreamBody(j.newReader(), length); !whole {
+			j.reader.upload = x.ExpectWaits()
+		}
 		return nil
 	case !whole:
 		x.AwaitBody()

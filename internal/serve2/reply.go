@@ -43,6 +43,9 @@ func (j *job) sendReply() time.Duration {
 	body := x.ReplyBody()
 	retire := j.encodeHead()
 	j.encodeTrailer()
+	if c.budget().Tight() {
+		x.DropSent(body)
+	}
 
 	c.mu.Lock()
 	if j.sendHead(retire, len(body) == 0 && len(j.trailer) == 0) {
@@ -136,6 +139,7 @@ func (j *job) sendHead(retire stats.Reason, ends bool) bool {
 func (j *job) streamReply() time.Duration {
 	c, st, x := j.conn, j.stream, &j.x
 	x.BeginReply(j.isHead, false)
+	x.DropStale()
 	err := j.copyStream()
 	if err != nil {
 		x.Host.Log.Failed("cannot send a reply", c.conn, err)

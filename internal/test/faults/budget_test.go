@@ -12,7 +12,6 @@ import (
 	"github.com/valyala/fasthttp"
 	"golang.org/x/net/http2"
 
-	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/h2client"
 	"github.com/fastserve/fastserve/internal/test/kit"
@@ -41,20 +40,20 @@ func TestRequestThatDoesNotFitTheBudgetIsRefused(t *testing.T) {
 	})
 }
 
-// overdraw leaves the budget holding that many times its limit, until the server's
+// overdraw leaves the budget holding more than its limit, until the server's
 // requests are released. What holds it is a handler, which is never cut short.
-func (s *server) overdraw(times int) {
+func (s *server) overdraw() {
 	s.T.Helper()
 	s.Dial().Send(kit.Post("/hold/count", filler(2*mib)))
 	s.AwaitMetric(kit.Running, 1)
 	s.AwaitAtLeast(kit.Buffered, 2*mib)
-	kit.Check(s.T, s.Reconfigure(engine.WithMaxBufferedBytes(int64(s.Metric(kit.Buffered)*9/10/times))))
+	kit.Check(s.T, s.Reconfigure(engine.WithMaxBufferedBytes(int64(s.Metric(kit.Buffered)*9/10))))
 }
 
 func TestFullBudgetRefusesOnlyLargeRepliesThatCanBeAskedForAgain(t *testing.T) {
 	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
-		s.overdraw(1)
+		s.overdraw()
 		large, c := sized("/bytes", mib), s.Dial()
 		c.Send(kit.Get(large)).Want(http.StatusServiceUnavailable)
 		s.AwaitMetric(kit.RefusedFor("memory"), 1)
@@ -67,19 +66,25 @@ func TestFullBudgetRefusesOnlyLargeRepliesThatCanBeAskedForAgain(t *testing.T) {
 	})
 }
 
-func TestTwiceTheBudgetStopsAllButHealthChecks(t *testing.T) {
+func TestRepliesThatCannotBeReplacedStopOnlyRequestsThatCouldMakeMore(t *testing.T) {
 	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
-		s := start(t, tr, &fasthttp.Server{})
-		s.overdraw(2)
-		c := s.Dial()
-		for _, limit := range []int{100, 0} {
-			kit.Check(t, s.gate.Reconfigure(admission.Config{MaxRequests: limit}))
-			c.Send(kit.Get("/say")).Want(http.StatusServiceUnavailable)
-			c.Send(kit.Get("/health?well")).WantBody("well")
+		const size = 4 * mib
+		s := start(t, tr, &fasthttp.Server{}, engine.WithMaxBufferedBytes(size))
+		c, slow := s.Dial(), []*kit.Client{s.Dial(), s.Dial()}
+		c.Send(kit.Get("/say")).WantBody("")
+		for _, holder := range slow {
+			holder.Send(kit.Post(sized("/hold/bytes", size), ""))
 		}
+		s.AwaitMetric(kit.Running, len(slow))
 		s.release()
+		s.AwaitAtLeast(kit.Buffered, size)
+		c.Send(kit.Post("/say", "")).Want(http.StatusServiceUnavailable)
+		c.Send(kit.Get("/say?safe")).WantBody("safe").Send(kit.Post("/health?well", "")).WantBody("well")
+		for _, holder := range slow {
+			holder.Reset()
+		}
 		s.AwaitMetric(kit.Buffered, 0)
-		c.Send(kit.Get("/say?now")).WantBody("now")
+		c.Send(kit.Post("/say?now", "")).WantBody("now")
 	})
 }
 

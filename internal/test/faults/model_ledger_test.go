@@ -104,8 +104,9 @@ func (l *ledger) audit(t *testing.T) {
 
 // handle carries out an order, and signs the reply with its number and its client.
 func (m *model) handle(ctx *fasthttp.RequestCtx) {
-	m.handlers.add(1)
-	defer m.handlers.add(-1)
+	working := int64(1)
+	m.handlers.add(working)
+	defer func() { m.handlers.add(-working) }()
 	id, err := strconv.Atoi(string(ctx.Path()[1:]))
 	if err != nil {
 		m.T.Errorf("the handler got a request that no client sent: %.200q", ctx.Request.Header.String())
@@ -118,7 +119,13 @@ func (m *model) handle(ctx *fasthttp.RequestCtx) {
 	ctx.Response.Header.Set("Client", ctx.RemoteAddr().String())
 	if o.task != ignore {
 		// A streamed body may be cut short, but then the handler must be told.
-		if got, err := io.ReadAll(bodyOf(ctx)); err == nil && string(got) != o.payload(o.upload) {
+		// While it waits it may have no ticket, and a read may fail for want of one.
+		m.handlers.add(-working)
+		got, err := io.ReadAll(bodyOf(ctx))
+		if err != nil {
+			working = 0
+		}
+		if m.handlers.add(working); err == nil && string(got) != o.payload(o.upload) {
 			m.T.Errorf("request %d has a body of %d bytes, %.60q; its client sent %d", id, len(got), got, o.upload)
 		}
 	}

@@ -23,6 +23,7 @@ func Main(m *testing.M) {
 	if code == 0 && !Holds(func() bool {
 		leaked = goleak.Find(
 			goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.updateServerDate.func1"),
+			goleak.IgnoreAnyFunction("github.com/valyala/fasthttp/stackless.funcWorker"),
 			goleak.IgnoreAnyFunction("github.com/valyala/fasthttp.(*inMemoryCacheManager).handleCleanCache"))
 		return leaked == nil && descriptors() <= before
 	}) {
