@@ -27,6 +27,12 @@ func handler(ctx *fasthttp.RequestCtx) {
 	}
 }
 
+// An app has the methods by which the engine drives Fiber, which this module cannot import.
+type app struct{ server fasthttp.Server }
+
+func (a *app) Server() *fasthttp.Server       { return &a.server }
+func (a *app) Listener(ln net.Listener) error { return a.server.Serve(ln) }
+
 func main() {
 	function, dir := os.Args[1], os.Args[2]
 	cert, key := filepath.Join(dir, "cert"), filepath.Join(dir, "key")
@@ -49,6 +55,8 @@ func main() {
 		check(engine.ListenAndServeTLS(addr, cert, key, handler))
 	case "ListenAndServeTLSEmbed":
 		check(engine.ListenAndServeTLSEmbed(addr, testcert.Cert, testcert.Key, handler))
+	case "Fiber":
+		check(engine.Fiber(&app{fasthttp.Server{Handler: handler}}).Listen(addr))
 	case "New":
 		_, err := engine.New(&fasthttp.Server{Handler: handler})
 		check(err)
