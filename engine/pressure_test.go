@@ -26,6 +26,7 @@ func TestANewcomerEvictsTheOldestIdleConnectionAndNothingElseDoes(t *testing.T) 
 		clients := []*kit.Client{s.Dial(), s.Dial(), s.Dial()}
 		for _, i := range []int{2, 1, 0, 2} {
 			clients[i].Send(kit.Get("/")).Want(200)
+			s.AwaitMetric(kit.IdleConns, 3) // which a reply may reach its client before
 		}
 		clients[1].WantSilence(1200 * time.Millisecond)
 		s.Dial().Send(kit.Get("/new")).Want(200, "/new")

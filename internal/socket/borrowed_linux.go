@@ -38,7 +38,11 @@ func Borrow(nc net.Conn) *Borrowed {
 		return nil
 	}
 	b.receive = func(fd uintptr) bool {
-		b.n, b.err = transfer(unix.SYS_RECVFROM, int32(fd), b.p, b.flags|unix.MSG_DONTWAIT)
+		if raceDetector && b.flags == 0 {
+			b.n, b.err = syscall.Read(int(fd), b.p)
+		} else {
+			b.n, b.err = transfer(unix.SYS_RECVFROM, int32(fd), b.p, b.flags|unix.MSG_DONTWAIT)
+		}
 		return true
 	}
 	return b
