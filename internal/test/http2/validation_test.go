@@ -41,7 +41,7 @@ func malformedHeads() []h2client.Fields {
 		changing(":method", "GET /admin"), changing(":method", "GE\tT"), changing(":method", "G(T"), changing(":method", "CONNECT"),
 		changing(":path", "/a b"), changing(":path", "/ HTTP/1.1"), changing(":path", "/a\tb"),
 		changing(":path", "relative"), changing(":path", "http://other/"), changing(":path", "*"),
-		changing(":authority", "a b"), adding("host", "other"),
+		changing(":authority", "a b"), changing(":authority", "user@test"), adding("host", "other"),
 
 		adding("Upper", "1"), adding("", "1"), adding("a b", "1"), adding("a:b", "1"), adding("a\x7f", "1"), adding("é", "1"),
 		adding("name", " leading"), adding("name", "trailing\t"),
@@ -71,7 +71,7 @@ func TestAMalformedHeadIsRefusedAndReachesNoHandler(t *testing.T) {
 		}
 	}
 	for _, head := range []h2client.Fields{ // HTTP/1.1 refuses these too
-		changing(":authority", "user@test"), lacking(":authority"), lacking(":authority", "host", "test", "host", "other"),
+		lacking(":authority"), lacking(":authority", "host", "test", "host", "other"),
 	} {
 		c.want(c.Open(head, true), "400 Error when parsing request")
 	}
