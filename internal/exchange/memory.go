@@ -144,20 +144,38 @@ func (x *Exchange) FitReply() {
 	if !x.safe || !x.Ctx.SendsBody() || x.Host.Budget.Admits(reply.Body()) || x.Settings.Gate.Exempts(&x.Ctx.RequestCtx) {
 		return
 	}
-	if body := reply.Body(); len(body) < cap(body)/4 { // fasthttp's pool lends buffers of any size
-		x.Ctx.DropReplyBuffer()
-		if reply.SetBodyRaw(slices.Clone(body)); x.Host.Budget.Admits(reply.Body()) {
+	if body := x.Compact(reply.Body()); !endsWith(reply.Body(), body) {
+		if reply.SetBodyRaw(body); x.Host.Budget.Admits(body) {
 			return
 		}
 	}
-	reply.ReleaseBody(0)
+	x.Ctx.DropReplyBuffer()
 	x.Ctx.Error("", 0) // which clears the head as fasthttp would
 	x.refuse(stats.OverBudget)
+}
+
+// Compact returns the unsent end of a reply's body, moved out of the context's buffer
+// if it fills little of that. fasthttp's pool lends buffers of any size.
+func (x *Exchange) Compact(unsent []byte) []byte {
+	own := x.Ctx.ReplyBuffer()
+	if !endsWith(own, unsent) || len(unsent) >= cap(own)/4 {
+		return unsent
+	}
+	x.Ctx.DropReplyBuffer()
+	return slices.Clone(unsent)
+}
+
+// endsWith reports whether end is the last bytes of whole, in the same memory.
+func endsWith(whole, end []byte) bool {
+	return len(whole) > 0 && len(end) > 0 && &whole[len(whole)-1] == &end[len(end)-1]
 }
 
 // HoldReply charges a reply that is about to wait for its client: its body, its
 // context, and the other memory that its driver keeps for it.
 func (x *Exchange) HoldReply(body []byte, other int) {
+	if reply := &x.Ctx.Response; !reply.IsBodyStream() && endsWith(reply.Body(), body) {
+		body = reply.Body() // the part that has been sent is still alive
+	}
 	x.Host.Budget.Force(&x.memory.reply, int64(other+x.Footprint(body)))
 	x.Host.Budget.Hold(&x.memory.reply, body, !x.safe)
 }

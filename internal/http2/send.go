@@ -24,7 +24,7 @@ func (c *Conn[T]) SendHeaders(s *Stream[T], block []byte, ends bool) {
 	}
 }
 
-// SendData queues data for Pump, on a stream that is Sending and has nothing Pending.
+// SendData queues data for Pump, on a stream that is Sending, in place of any Pending.
 // If ends is set the stream ends after it, with trailer if that is not empty. The
 // stream keeps both slices while any of the data is Pending.
 func (c *Conn[T]) SendData(s *Stream[T], data, trailer []byte, ends bool) {

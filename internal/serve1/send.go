@@ -56,7 +56,7 @@ func (s *Session) send(body []byte, last bool) error {
 			return err
 		}
 		s.out.Discard(min(n, len(head)))
-		body = body[max(n-len(head), 0):]
+		body = s.x.Compact(body[max(n-len(head), 0):])
 	}
 	if s.x.Limits.WriteTimeout > 0 && !s.req.writeDeadline {
 		_ = c.SetWriteDeadline(time.Now().Add(s.x.Limits.WriteTimeout))

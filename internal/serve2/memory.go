@@ -96,7 +96,9 @@ func (c *Conn) releaseReply(st *stream) {
 
 // park leaves a reply in memory to go as credit comes, with no goroutine.
 func (c *Conn) park(st *stream, body []byte) {
-	c.holdReply(st, body, jobCost)
+	rest := st.job.x.Compact(body[len(body)-st.wire.Pending():])
+	c.wire.SendData(&st.wire, rest, st.job.trailer, true)
+	c.holdReply(st, rest, jobCost)
 	st.phase = parked
 }
 

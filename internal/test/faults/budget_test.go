@@ -93,7 +93,7 @@ func TestUnreadReplyCountsTowardTheBudgetUntilItIsRead(t *testing.T) {
 		const size = 2 * kit.BeyondKernel
 		s := start(t, tr, &fasthttp.Server{})
 		c := s.Dial().Send(kit.Get(sized("/bytes", size)))
-		s.AwaitAtLeast(kit.Buffered, size-kit.BeyondKernel)
+		s.AwaitAtLeast(kit.Buffered, size)
 		c.WantBody(filler(size))
 		s.AwaitMetric(kit.Buffered, 0)
 	})
