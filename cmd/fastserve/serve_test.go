@@ -172,3 +172,19 @@ func TestOverloadIsRefusedWhileHealthAnswers(t *testing.T) {
 	b.release()
 	equal(t, held.receive().body, "app /hold")
 }
+
+func TestFilesAreServedBesideTheService(t *testing.T) {
+	t.Parallel()
+	dir, large := t.TempDir(), strings.Repeat("0123456789", 100_000)
+	writeFile(t, filepath.Join(dir, "index.html"), "page")
+	writeFile(t, filepath.Join(dir, "large"), large)
+	p := start(t, "--root", dir, "--proxy", newBackend(t, "app").url, "--fallback-file", "/index.html", "--cache-control", "public, max-age=60", "--h2c")
+	c := dial(t, p.url)
+	equal(t, c.send("/large").receive().Header.Get("Cache-Control"), "public, max-age=60")
+	equal(t, c.send("/users/7", "Accept: text/html").receive().body, "page")
+	equal(t, c.send("/users/7").receive().body, "app /users/7")
+	equal(t, c.post("/index.html", "body").receive().body, "app /index.html")
+	var h2c http.Protocols
+	h2c.SetUnencryptedHTTP2(true)
+	equal(t, fetch(t, &http.Transport{Protocols: &h2c}, p.url+"/large").body, large)
+}

@@ -24,6 +24,7 @@ func TestOneShotRunsPrintAndExit(t *testing.T) {
 		{[]string{"--check"}, 0, `listen: ["127.0.0.1:8080"]`, ""},
 		{[]string{"--check", "--max-age", "90s"}, 0, "max_age: 1m30s # from the flag", ""},
 		{[]string{"--check", "--config", bad}, 2, "", "bad.yml:3: httpserver.default.timeout.idle: 90 has no unit; write 90s"},
+		{[]string{"--proxy", ""}, 2, "", "--proxy: is empty"},
 		{[]string{"--max-conections", "5"}, 2, "", "did you mean --max-connections?"},
 		{[]string{"--tls-cert", bad, "--tls-key", bad}, 2, "", "bad.yml is not a whole PEM file"},
 	} {

@@ -21,13 +21,7 @@ func (s *server) announce() {
 	if name := c.HTTP2Protocol(); name != "" {
 		protocols += "," + name
 	}
-	content := "demo routes"
-	if c.Proxies() {
-		content = strings.Join(c.Proxy.Backends, ",")
-	} else if c.Root != "" {
-		content = c.Root
-	}
-	s.log.Info("listening", "address", describeAll(s.listeners, scheme), "protocols", protocols, "content", content)
+	s.log.Info("listening", "address", describeAll(s.listeners, scheme), "protocols", protocols, "content", c.Content())
 	s.log.Info("limits",
 		"max_requests", limit(c.Admission.MaxRequests), "target_latency", limit(c.Admission.TargetLatency),
 		"max_connections", limit(c.MaxConnections), "idle_timeout", limit(c.Timeout.Idle),
@@ -78,7 +72,7 @@ const (
 
 func descriptorsFor(c *config.Server) int64 {
 	clients := int64(cmp.Or(c.MaxConnections, modestConnections))
-	if c.Proxies() || c.Root != "" {
+	if !c.ServesDemo() {
 		return 2 * clients // each may hold a backend connection or a file too
 	}
 	return clients

@@ -91,7 +91,7 @@ func (s *server) content(host *fasthttp.Server, readiness *lifecycle.Readiness) 
 		}
 		host.ExpectHandler = p.Expect
 		s.proxy, s.metrics = p, append(s.metrics, set)
-		return p.Handle, nil
+		return s.withFiles(p.Handle), nil
 	}
 
 	host.Name = "fastserve"
@@ -100,11 +100,21 @@ func (s *server) content(host *fasthttp.Server, readiness *lifecycle.Readiness) 
 	if c.MaxBodyBytes == 0 {
 		host.MaxRequestBodySize = math.MaxInt // to fasthttp, 0 means its default
 	}
-	if c.Root == "" {
+	if c.ServesDemo() {
 		return demo.Handler, nil
 	}
-	host.Logger = static.Logger(s.log)
-	return static.New(static.Config{Root: c.Root, IndexFiles: c.IndexFiles, Dotfiles: c.Dotfiles}), nil
+	return s.withFiles(nil), nil
+}
+
+// withFiles puts the server's files, if it has any, in front of next.
+func (s *server) withFiles(next fasthttp.RequestHandler) fasthttp.RequestHandler {
+	c := &s.settings
+	if c.Root == "" {
+		return next
+	}
+	return static.New(static.Config{
+		Root: c.Root, IndexFiles: c.IndexFiles, Dotfiles: c.Dotfiles, Fallback: c.Fallback, CacheControl: c.CacheControl,
+	}, s.log, next)
 }
 
 // limits are the options that a running engine takes as well as a new one.

@@ -5,6 +5,7 @@ import (
 	"net"
 	"slices"
 
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/config"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/listen"
 )
 
@@ -27,6 +28,7 @@ func (a *App) openSockets() error {
 		*owner = append(*owner, socket.Listener)
 	}
 	for _, s := range a.servers {
+		s.checkActivated()
 		if err := a.open(&s.listeners, s.settings.Listen, s.settings.ReusePort); err != nil {
 			return err
 		}
@@ -37,6 +39,15 @@ func (a *App) openSockets() error {
 	// A second process that shares a server's port needs the admin port too.
 	reusePort := slices.ContainsFunc(a.servers, func(s *server) bool { return s.settings.ReusePort })
 	return a.open(&a.admin.listeners, []listen.Address{a.admin.address}, reusePort)
+}
+
+// checkActivated warns of what the settings could not show: where the passed sockets listen.
+func (s *server) checkActivated() {
+	for _, ln := range s.listeners {
+		if address, ok := ln.Addr().(*net.TCPAddr); ok && !address.IP.IsLoopback() && s.settings.ServesDemo() {
+			s.log.Warn(address.String() + " " + config.DemoIsPublic)
+		}
+	}
 }
 
 // ownerOf returns the list that an activated socket belongs in.

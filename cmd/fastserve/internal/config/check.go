@@ -29,6 +29,7 @@ func (r *report) reconcile(servers []Server) {
 	for i := range servers {
 		s := &servers[i]
 		r.chooseContent(s)
+		shareBodyLimit(s)
 		r.checkPairs(s)
 	}
 	for _, key := range processKeys {
@@ -37,21 +38,9 @@ func (r *report) reconcile(servers []Server) {
 	r.checkAddresses(servers)
 }
 
-// chooseContent lets --root replace a file's backends, and the reverse.
-func (r *report) chooseContent(s *Server) {
-	if s.Root != "" && s.Proxies() {
-		switch root, backends := s.origin("root"), s.origin("proxy.backends"); {
-		case root.source > backends.source:
-			s.Proxy.Backends = nil
-		case root.source < backends.source:
-			s.Root = ""
-			delete(s.origins, "root")
-		default:
-			r.fail(root, "a server has a root or proxy backends, not both; list two servers in a file")
-		}
-	}
-	// A body limit holds whatever the content is. Its default does not, being
-	// there to save memory, which a streamed body does not use.
+// shareBodyLimit makes a body limit hold whatever the content is. Its default
+// does not, being there to save memory, which a streamed body does not use.
+func shareBodyLimit(s *Server) {
 	if limit := s.origin("max_body_bytes"); limit.source > s.origin("proxy.max_body_size").source {
 		s.Proxy.MaxBodySize, s.origins["proxy.max_body_size"] = s.MaxBodyBytes, limit
 	}
@@ -128,6 +117,7 @@ func (r *report) checkFiles(s *Server) {
 		if root, err := os.OpenRoot(s.Root); err != nil {
 			r.fail(s.origin("root"), "%v; name a directory that this user may read", err)
 		} else {
+			r.checkFallback(s, root)
 			root.Close()
 		}
 	}
@@ -144,5 +134,14 @@ func (r *report) checkFiles(s *Server) {
 		if fault, ok := errors.AsType[*proxy.ConfigError](s.Proxy.Validate()); ok {
 			r.fail(s.origin("proxy."+fault.Key), "%v", fault.Err)
 		}
+	}
+}
+
+func (r *report) checkFallback(s *Server, root *os.Root) {
+	if s.Fallback == "" {
+		return
+	}
+	if info, err := root.Stat(s.Fallback); err != nil || !info.Mode().IsRegular() {
+		r.fail(s.origin("fallback_file"), "%s has no file %s; name one below the root, like index.html", s.Root, s.Fallback)
 	}
 }

@@ -49,10 +49,12 @@ type Server struct {
 	ReusePort     bool
 	ProxyProtocol []string
 
-	Root       string
-	IndexFiles []string
-	Dotfiles   bool
-	Proxy      proxy.Config
+	Root         string
+	IndexFiles   []string
+	Dotfiles     bool
+	Fallback     string
+	CacheControl string
+	Proxy        proxy.Config
 
 	Admission      admission.Config
 	MaxConnections int
@@ -121,6 +123,9 @@ func (s *Server) Lifecycle() lifecycle.Policy {
 
 // Proxies reports whether the server forwards its requests.
 func (s *Server) Proxies() bool { return len(s.Proxy.Backends) > 0 }
+
+// ServesDemo reports whether the server has no content of its own.
+func (s *Server) ServesDemo() bool { return s.Root == "" && !s.Proxies() }
 
 // HTTP2Protocol names the form of HTTP/2 that the server speaks: "h2" under
 // TLS, "h2c" without, or "" for none.

@@ -164,19 +164,25 @@ func TestFlagsHoldForEveryServerExceptListen(t *testing.T) {
 
 func TestBadInvocationsComeWithAFix(t *testing.T) {
 	for args, want := range map[string]string{
-		"--max-request 5":              "did you mean --max-requests?",
-		"-listen :80":                  "did you mean --listen?",
-		"--wibble":                     "--help lists the flags",
-		"./public":                     "goes after --root",
-		"--retry-after 5":              "--retry-after: 5 has no unit; write 5s",
-		"--tls-cert c.pem":             "--tls-cert: needs its key",
-		"--root . --proxy http://a":    "not both",
-		"--proxy localhost:3000":       "--proxy: \"localhost:3000\" has no scheme",
-		"--root missing":               "--root: open missing: no such file",
-		"--root config.go":             "not a directory",
-		"--tls-cert c.pem --tls-key k": "--tls-cert: open c.pem",
-		"--admin :8080":                "--admin: :8080 is already taken by server default",
-		"--config missing.yml":         "open missing.yml",
+		"--max-request 5":                 "did you mean --max-requests?",
+		"-listen :80":                     "did you mean --listen?",
+		"--wibble":                        "--help lists the flags",
+		"./public":                        "goes after --root",
+		"--retry-after 5":                 "--retry-after: 5 has no unit; write 5s",
+		"--tls-cert c.pem":                "--tls-cert: needs its key",
+		"--port 8080":                     "did you mean --listen? It takes",
+		"-p 8080":                         "did you mean --listen?",
+		"--upstream http://a":             "did you mean --proxy?",
+		"--foo":                           "--help lists the flags",
+		"--root . --fallback-file no":     "--fallback-file: . has no file no",
+		"--root . --fallback-file ../a":   "is not a file below the root",
+		"--cache-control Cache-Control:x": "is not the header's value",
+		"--proxy localhost:3000":          "--proxy: \"localhost:3000\" has no scheme",
+		"--root missing":                  "--root: open missing: no such file",
+		"--root config.go":                "not a directory",
+		"--tls-cert c.pem --tls-key k":    "--tls-cert: open c.pem",
+		"--admin :8080":                   "--admin: :8080 is already taken by server default",
+		"--config missing.yml":            "open missing.yml",
 
 		"--proxy http://a --trusted-proxies lb": `--trusted-proxies: "lb" is not an IP address`,
 	} {
@@ -189,7 +195,7 @@ func TestBadInvocationsComeWithAFix(t *testing.T) {
 }
 
 func TestUnknownVariablesWarnUnlessKubernetesSetThem(t *testing.T) {
-	_, r := assemble(t, server("port: 80"), []string{
+	_, r := assemble(t, server("root: www"), []string{
 		"FASTSERVE_MAX_REQUEST=1", "FASTSERVE_PORT=tcp://127.0.0.1:80",
 		"FASTSERVE_PORT_80_TCP_PROTO=tcp", "FASTSERVE_SERVICE_HOST=127.0.0.1",
 	})

@@ -39,6 +39,10 @@ func (r fileReader) servers(data []byte) []Server {
 		switch {
 		case e.key == gosolineProbe:
 			r.warn(r.at(e.line, path), "has no effect: every server answers /health")
+		case e.key == gosolineFixtures && !hasKey(e, "listen", "root", "proxy"):
+			r.warn(r.at(e.line, path), "is gosoline's, and has no effect here")
+		case isDotted(e):
+			r.fail(r.at(e.line, path), noDots)
 		case isMisplaced(e):
 			r.fail(r.at(e.line, path), "a server's name must come first; put this under %s.%s", topKey, defaultName)
 		case !serverName.MatchString(e.key):
@@ -55,8 +59,21 @@ func (r fileReader) servers(data []byte) []Server {
 	return servers
 }
 
-// isMisplaced tells a setting that sits directly under httpserver from a
-// server that happens to be called "admin" or "proxy".
+const noDots = "keys take no dots; nest one below the other"
+
+// isDotted tells default.port from a server with a dot in its name.
+func isDotted(e entry) bool {
+	_, e.key, _ = strings.Cut(e.key, ".")
+	return isMisplaced(e)
+}
+
+func hasKey(e entry, keys ...string) bool {
+	return e.value.Kind == yaml.MappingNode &&
+		slices.ContainsFunc(entries(e.value), func(in entry) bool { return slices.Contains(keys, in.key) })
+}
+
+// isMisplaced tells a setting that sits outside its server from a server, or
+// another program's section, that happens to be called "admin" or "proxy".
 func isMisplaced(e entry) bool {
 	if e.value.Kind != yaml.MappingNode {
 		_, known := settingFor(e.key)
@@ -88,6 +105,7 @@ func (r fileReader) section(text string) (section entry, found bool) {
 		for _, e := range entries(top) {
 			switch {
 			case e.key != topKey:
+				r.checkStray(e)
 				others = append(others, e)
 			case found:
 				section.repeat = e.line
@@ -100,6 +118,24 @@ func (r fileReader) section(text string) (section entry, found bool) {
 		r.explainAbsence(others)
 	}
 	return section, found && r.isUnique(section, topKey)
+}
+
+// checkStray looks at a top-level section other than httpserver. Most belong to
+// other programs, but one may have lost its indentation.
+func (r fileReader) checkStray(e entry) {
+	at, fix := r.at(e.line, e.key), "indent it under "+topKey+"."+defaultName
+	isPath := e.value.Kind == yaml.ScalarNode && !isNull(e.value)
+	switch {
+	case strings.HasPrefix(e.key, topKey+"."):
+		r.fail(at, noDots)
+	case e.value.Anchor != "": // it is there to be used elsewhere
+	case e.key == "proxy" && hasKey(e, "backends"), e.key == "backends" && e.value.Kind != yaml.MappingNode, e.key == "root" && isPath:
+		r.lostContent = append(r.lostContent, lostContent{at, fix})
+	case e.key == defaultName && hasKey(e, "root", "proxy"):
+		r.lostContent = append(r.lostContent, lostContent{at, "indent it under " + topKey})
+	case isMisplaced(e):
+		r.warn(at, "is outside every server, and has no effect; %s", fix)
+	}
 }
 
 // explainAbsence refuses a file whose section is evidently misspelt: serving
@@ -144,11 +180,15 @@ func (r fileReader) readSection(s *Server, section entry, prefix string) {
 		set, known := settingFor(key)
 		switch {
 		case strings.Contains(e.key, "."):
-			r.fail(at, "keys take no dots; nest one below the other")
+			r.fail(at, noDots)
 		case known:
 			r.readSetting(s, set, e, at)
+		case isSection(key) && isNull(e.value):
+			r.warn(at, "has nothing indented below it, so it sets nothing")
 		case isSection(key):
 			r.readSection(s, e, key+".")
+		case key == gosolineAuth:
+			r.fail(at, "is gosoline's; fastserve checks no credentials, so leave that to the backend and remove this")
 		case slices.Contains(gosolineKeys, key):
 			r.warn(at, "is gosoline's, and has no effect here")
 		default:
@@ -158,12 +198,14 @@ func (r fileReader) readSection(s *Server, section entry, prefix string) {
 }
 
 func (r fileReader) readSetting(s *Server, set setting, e entry, at origin) {
-	if isNull(e.value) {
-		return
-	}
 	key := set.key
 	if key == portSetting.key {
 		key = "listen"
+	}
+	if isNull(e.value) {
+		inForce, _ := settingFor(key)
+		r.blanks = append(r.blanks, blank{s.Name, inForce, at})
+		return
 	}
 	if _, twice := s.origins[key]; twice { // only listen has two spellings
 		if !e.merged {

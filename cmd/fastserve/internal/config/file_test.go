@@ -35,7 +35,11 @@ func TestFaultsNameTheFileLineKeyAndAFix(t *testing.T) {
 		{server("timeout: {read: -1s}"), "is negative"},
 		{server("timeout: {read: 1 day}"), "like 250ms"},
 		{server("timeout: 30s"), at + "timeout: expected indented"},
-		{server("max_body_bytes: 4M"), "4MiB"},
+		{server("max_body_bytes: 4 megs"), "4MiB"},
+		{server("auth: {allowedAuthenticators: [apiKey]}"), at + "auth: is gosoline's; fastserve checks no credentials"},
+		{"httpserver.default.port: 80\n", "f.yml:1: httpserver.default.port: keys take no dots"},
+		{"httpserver:\n  default.port: 80\n", "f.yml:2: httpserver.default.port: keys take no dots"},
+		{"httpserver:\n  default.timeout: {read: 1s}\n", "keys take no dots"},
 		{server("connection_lifecycle: {jitter: 10}"), "0.1 or 10%"},
 		{server("dotfiles: maybe"), "not true or false"},
 		{server("access_log: true"), "off, text, json"},
@@ -96,7 +100,7 @@ func TestFilesReadTheSameHoweverTheyWereSaved(t *testing.T) {
 		"no-break spaces":    strings.ReplaceAll(clean, " ", "\u00A0"),
 		"several documents":  "other: 1\n---\n" + clean + "---\n",
 		"other spellings": strings.NewReplacer(
-			": 200", `: "200"`, ": 1000", ": 1e+03", ": 429", ": '429'", ": 8081", `: "8081"`, ": 10485760", ": 10 MiB",
+			": 200", `: "200"`, ": 1000", ": 1e+03", ": 429", ": '429'", ": 8081", `: "8081"`, ": 10485760", ": 10M", ": 16KiB", ": 16 KiB",
 			": true", ": Yes", ": false", `: "off"`, ": 0.25", ": 25%", ": 75s", ": 1m 15s",
 		).Replace(clean),
 	} {
@@ -131,9 +135,9 @@ func TestMergesThatLoopOrMultiplyAreReadOnce(t *testing.T) {
 
 func TestAGosolineFileCarriesItsLimitsOver(t *testing.T) {
 	c, r := assemble(t, server(`port: "8088"`, "mode: release", "compression: {level: best}", "max_body_bytes: 1024")+
-		"  health-check: {port: 8090, path: /health}\n", nil, "--proxy", "http://a")
+		"  health-check: {port: 8090, path: /health}\n  fixtures-provider: {port: 8087, enabled: true}\n", nil, "--proxy", "http://a")
 	equal(t, r.err(), nil)
-	equal(t, len(r.warnings), 3)
+	equal(t, len(r.warnings), 4)
 	equal(t, len(c.Servers), 1)
 	equal(t, c.Servers[0].Proxy.MaxBodySize, 1024)
 }

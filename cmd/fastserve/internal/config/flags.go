@@ -15,6 +15,7 @@ type Invocation struct {
 	Help, Version, Check bool
 	File                 string // empty for none
 
+	emptyFile bool                // --config was given, with nothing
 	flags     map[string][]string // by name, each use in order
 	variables map[string]string   // FASTSERVE_* only
 }
@@ -35,6 +36,7 @@ func Parse(args, environ []string) (*Invocation, error) {
 	if fs.NArg() > 0 {
 		return nil, fmt.Errorf("unexpected argument %q; a directory goes after --root, a URL after --proxy, and a switch is turned off like --h2c=false", fs.Arg(0))
 	}
+	inv.emptyFile = fs.Changed("config") && inv.File == ""
 	return inv, nil
 }
 
@@ -68,7 +70,9 @@ func explainFlagError(fs *pflag.FlagSet, err error) error {
 	fs.VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
 	// A long flag with one dash, as Go's own tools take it, reads as shorthands.
 	typed, _, _ := strings.Cut(cmp.Or(unknown.GetSpecifiedShortnames(), unknown.GetSpecifiedName()), "=")
-	if match, ok := closest(typed, names); ok {
+	if match, ok := closestFlag(typed, names); ok && match == "listen" {
+		return fmt.Errorf("%w; did you mean --listen? It takes 127.0.0.1:8080 for this machine only, or :8080 for every interface", err)
+	} else if ok {
 		return fmt.Errorf("%w; did you mean --%s?", err, match)
 	}
 	return fmt.Errorf("%w; fastserve --help lists the flags", err)

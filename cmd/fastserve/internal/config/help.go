@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-const helpHead = `fastserve serves files, or proxies to backends, and keeps answering under
+const helpHead = `fastserve serves files, proxies to backends, or both, and keeps answering under
 overload. With neither --root nor --proxy it serves demo routes.
 
 Usage: fastserve [flags]

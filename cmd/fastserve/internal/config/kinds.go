@@ -2,7 +2,9 @@ package config
 
 import (
 	"fmt"
+	"io/fs"
 	"math"
+	"path"
 	"regexp"
 	"slices"
 	"strconv"
@@ -24,6 +26,8 @@ var (
 	size        = scalar("SIZE", parseSize, formatSize)
 	file        = pathKind("FILE")
 	directory   = pathKind("DIR")
+	servedFile  = scalar("FILE", parseServedFile, verbatim)
+	fieldValue  = scalar("VALUE", parseFieldValue, verbatim)
 
 	addresses       = listOf("ADDR", listen.ParseAddress, listen.Address.String)
 	optionalAddress = scalar("ADDR", parseOptionalAddress, formatOptionalAddress)
@@ -163,13 +167,13 @@ func formatDuration(d time.Duration) string {
 	return s
 }
 
-// sizeUnits has no bare K, M or G: they are powers of 1024 to nginx and of 1000
-// to Kubernetes.
+// sizeUnits takes a bare K, M or G as nginx, systemd and Docker do.
 var sizeUnits = map[string]float64{
 	"": 1, "b": 1,
 	"kb": 1e3, "mb": 1e6, "gb": 1e9, "tb": 1e12,
 	"kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30, "tib": 1 << 40,
 	"ki": 1 << 10, "mi": 1 << 20, "gi": 1 << 30, "ti": 1 << 40,
+	"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "t": 1 << 40,
 }
 
 const maxSize = 1 << 50
@@ -242,6 +246,25 @@ func parseExemptPath(s string) (string, error) {
 func parseFileName(s string) (string, error) {
 	if strings.ContainsAny(s, `/\`) || strings.HasPrefix(s, ".") {
 		return "", fmt.Errorf("%q is not a visible file's name; write it like index.html", s)
+	}
+	return s, nil
+}
+
+// parseServedFile takes a file's place below the root, with or without the slash that its URL has.
+func parseServedFile(s string) (string, error) {
+	if s == "" {
+		return "", nil
+	}
+	name := path.Clean(strings.TrimLeft(s, "/"))
+	if name == "." || !fs.ValidPath(name) || name != strings.TrimSpace(name) {
+		return "", fmt.Errorf("%q is not a file below the root; write it like index.html", s)
+	}
+	return name, nil
+}
+
+func parseFieldValue(s string) (string, error) {
+	if strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' || r == ':' }) {
+		return "", fmt.Errorf(`%q is not the header's value; write it on one line, like "public, max-age=3600"`, s)
 	}
 	return s, nil
 }

@@ -49,6 +49,7 @@ func (inv *Invocation) assemble(data []byte, r *report) *Config {
 	}
 	if len(r.errors) == 0 { // or one fault would be reported as several
 		r.reconcile(c.Servers)
+		r.checkSlips(inv, c.Servers)
 	}
 	return c
 }
@@ -81,8 +82,8 @@ func (inv *Invocation) checkVariables(r *report) {
 			continue
 		}
 		advice := "fastserve --help lists the settings"
-		if match, ok := closest(name, known); ok {
-			advice = "did you mean " + envPrefix + match + "?"
+		if match, ok := closestFlag(name, known); ok {
+			advice = "did you mean " + setting{flag: match}.variable() + "?"
 		}
 		r.warn(origin{fromEnvironment, variable}, "is not a setting; %s", advice)
 	}

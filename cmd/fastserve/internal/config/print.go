@@ -41,7 +41,7 @@ func (s *Server) inForce(set setting) bool {
 	if s.Proxies() {
 		return set.key != "max_body_bytes"
 	}
-	return !strings.HasPrefix(set.key, "proxy.")
+	return !set.isForProxying()
 }
 
 // child returns the mapping under key, adding it if need be.

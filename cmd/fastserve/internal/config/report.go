@@ -36,6 +36,7 @@ const (
 // report gathers what is wrong, so that one run shows all of it.
 type report struct {
 	errors, warnings []string
+	suspicions
 }
 
 func (r *report) full() bool { return len(r.errors) >= maxMessages }

@@ -54,6 +54,10 @@ var groups = []group{
 			"what a directory serves"},
 		{"dotfiles", "dotfiles", onRestart, func(s *Server) value { return boolean.in(&s.Dotfiles) },
 			"serve names that begin with a dot"},
+		{"fallback_file", "fallback-file", onRestart, func(s *Server) value { return servedFile.in(&s.Fallback) },
+			"below the root, for pages that have no file"},
+		{"cache_control", "cache-control", onRestart, func(s *Server) value { return fieldValue.in(&s.CacheControl) },
+			"Cache-Control header of the files"},
 	}},
 	{"Overload", []setting{
 		{"concurrency.max_requests", "max-requests", onReload, func(s *Server) value { return count.in(&s.Admission.MaxRequests) },
@@ -159,12 +163,25 @@ var portSetting = setting{key: "port", bind: func(s *Server) value { return port
 // processKeys are the settings that hold for the process, whichever server gives them.
 var processKeys = []string{"admin", "log_format"}
 
+// fileKeys are the settings that need a root.
+var fileKeys = []string{"index_files", "dotfiles", "fallback_file", "cache_control"}
+
+// isForProxying is false for trusted_proxies, which also tells any server who its clients are.
+func (s setting) isForProxying() bool {
+	return strings.HasPrefix(s.key, "proxy.") && s.key != "proxy.trusted_proxies"
+}
+
 // gosolineKeys configure parts of gosoline that have no counterpart here. They
 // draw a warning, not an error, so that one file can serve both programs.
 var gosolineKeys = []string{"mode", "compression", "router", "logging"}
 
-// gosolineProbe is the entry of gosoline's httpserver section that is not a server.
-const gosolineProbe = "health-check"
+const (
+	// These entries of gosoline's httpserver section are its own built-in servers.
+	gosolineProbe    = "health-check"
+	gosolineFixtures = "fixtures-provider"
+	// gosolineAuth is the one key of its servers that it would be unsafe to ignore.
+	gosolineAuth = "auth"
+)
 
 var settings = func() (all []setting) {
 	for _, g := range groups {

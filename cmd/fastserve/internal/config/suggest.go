@@ -40,10 +40,26 @@ func keysBelow(prefix string) []string {
 	return keys
 }
 
+// synonyms are what other servers call the main flags.
+var synonyms = map[string]string{
+	"port": "listen", "p": "listen", "host": "listen", "bind": "listen", "addr": "listen", "address": "listen",
+	"backend": "proxy", "backends": "proxy", "upstream": "proxy", "target": "proxy",
+	"dir": "root", "directory": "root", "static": "root",
+	"cert": "tls-cert", "key": "tls-key", "spa": "fallback-file", "fallback": "fallback-file", "c": "config",
+}
+
+// closestFlag is closest for the name of a flag or a variable.
+func closestFlag(word string, candidates []string) (best string, ok bool) {
+	if best, ok = synonyms[fold(word)]; ok {
+		return best, true
+	}
+	return closest(word, candidates)
+}
+
 // closest returns the candidate that word is most likely a slip for.
 func closest(word string, candidates []string) (best string, ok bool) {
 	word = fold(word)
-	limit := min(len(word)/4+1, 3)
+	limit := min((len(word)+3)/4, 3)
 	for _, c := range candidates {
 		if d := distance(word, fold(c)); d <= limit {
 			best, ok, limit = c, true, d-1

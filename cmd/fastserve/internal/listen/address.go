@@ -82,6 +82,11 @@ func (a Address) Overlaps(b Address) bool {
 	return a.Port != 0 && a.Port == b.Port && (a.Host == b.Host || a.Host == "" || b.Host == "")
 }
 
+// IsPublic reports whether other machines may be able to reach a.
+func (a Address) IsPublic() bool {
+	return a.Path == "" && a.Host != "localhost" && !net.ParseIP(a.Host).IsLoopback()
+}
+
 // Describe returns where ln listens: a URL, or unix:PATH.
 func Describe(ln net.Listener, scheme string) string {
 	if ln.Addr().Network() == "unix" {

@@ -1,110 +1,131 @@
-// Package static serves the files below a directory, and nothing else. It is a
-// plain fasthttp handler, and knows neither the engine nor the settings.
+// Package static serves the files below a directory. It is a plain fasthttp
+// handler, and knows neither the engine nor the settings.
+//
+// Every file is opened through os.Root, so a symbolic link is followed only if
+// it is relative and stays inside. The root itself may be a link, and may be
+// repointed while serving. Nothing is ever written.
 package static
 
 import (
 	"bytes"
-	"time"
+	"log/slog"
+	"path"
+	"strings"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/ratelog"
 )
-
-// cacheDuration is how long a changed file may still be served as it was, give
-// or take half as long again. fasthttp's ten seconds look like a fault to
-// someone who has just saved a page.
-const cacheDuration = time.Second
-
-// maxCachedSize is the largest file that FS reads through the descriptor it has
-// cached. It opens a larger one again by name, but keeps the cached length: just
-// after a deploy, part of the new file would pass for the whole of the old.
-const maxCachedSize = 8 << 10
 
 // Config says what to serve.
 type Config struct {
-	Root       string
-	IndexFiles []string // tried in order for a directory, which is never listed
-	Dotfiles   bool     // serve names that begin with a dot
+	Root         string
+	IndexFiles   []string // tried in order for a directory, which is never listed
+	Dotfiles     bool     // serve names that begin with a dot
+	Fallback     string   // a file below Root, for the pages that have none of their own
+	CacheControl string   // the header's value; empty for none
+}
+
+// site is safe for concurrent use.
+type site struct {
+	Config
+	next         fasthttp.RequestHandler // nil when there are only files
+	log          *slog.Logger
+	fallbackPath []byte
+	// fallbackCacheControl replaces CacheControl for the fallback file.
+	fallbackCacheControl string
+
+	recent  recent
+	digests digests
 }
 
 // New returns a handler for GET and HEAD, with ranges and conditional requests.
-//
-// fasthttp.FS opens every file through os.Root, so a symbolic link is followed
-// only if it is relative and stays inside. The root itself may be a link, and
-// may be repointed while serving. Compression stays off, since FS would write
-// its cache among the files.
-func New(c Config) fasthttp.RequestHandler {
-	cached, uncached := c.files(false), c.files(true)
-	return func(ctx *fasthttp.RequestCtx) {
-		switch path := ctx.Path(); {
-		case !ctx.IsGet() && !ctx.IsHead():
-			ctx.Error("Method not allowed\n", fasthttp.StatusMethodNotAllowed)
-			ctx.Response.Header.Set(fasthttp.HeaderAllow, "GET, HEAD")
-		case bytes.IndexByte(path, 0) >= 0, !c.Dotfiles && isHidden(path):
-			notFound(ctx)
-		default:
-			if cached(ctx); mayHaveReopened(&ctx.Response.Header) {
-				ctx.Response.Reset()
-				uncached(ctx)
+// A request that no file answers goes to next, untouched. If next is nil, it is
+// refused. log gets the faults that an operator can mend.
+func New(c Config, log *slog.Logger, next fasthttp.RequestHandler) fasthttp.RequestHandler {
+	s := &site{Config: c, next: next, log: ratelog.New(log), fallbackCacheControl: revalidated(c.CacheControl)}
+	if c.Fallback != "" {
+		s.fallbackPath = []byte(path.Join("/", c.Fallback))
+	}
+	return s.handle
+}
+
+func (s *site) handle(ctx *fasthttp.RequestCtx) {
+	switch reads := ctx.IsGet() || ctx.IsHead(); {
+	case s.next != nil && (!reads || asksForWebSocket(&ctx.Request.Header)):
+		s.next(ctx)
+		return
+	case !reads:
+		ctx.Error("Method not allowed\n", fasthttp.StatusMethodNotAllowed)
+		ctx.Response.Header.Set(fasthttp.HeaderAllow, "GET, HEAD")
+		return
+	}
+
+	found := nothing
+	if target := ctx.Path(); s.Dotfiles || !isHidden(target) {
+		found = s.serve(ctx, target)
+	}
+	if found.answered() {
+		return
+	}
+	if !s.wantsFallback(ctx) || !s.serve(ctx, s.fallbackPath).answered() {
+		s.pass(ctx, found)
+	}
+	if s.fallbackPath != nil { // or a cache could give the page to a caller of the API
+		ctx.Response.Header.Add(fasthttp.HeaderVary, fasthttp.HeaderAccept)
+	}
+}
+
+// serve answers with what is at target, if it can, and reports what was there.
+func (s *site) serve(ctx *fasthttp.RequestCtx, target []byte) outcome {
+	r := s.lookUp(target)
+	if r.outcome == aFile && s.send(ctx, r) != nil {
+		// It has gone since it was looked up, and something else may have its place.
+		if r = s.resolve(string(target), nil); r.outcome == aFile {
+			if err := s.send(ctx, r); err != nil {
+				r = s.failure(string(target), err)
 			}
-			amend(ctx)
 		}
 	}
+	switch r.outcome {
+	case lacksSlash:
+		redirectToDirectory(ctx)
+	case broken:
+		ctx.Error("Cannot read the file\n", fasthttp.StatusInternalServerError)
+	}
+	return r.outcome
 }
 
-func (c Config) files(skipCache bool) fasthttp.RequestHandler {
-	return (&fasthttp.FS{
-		Root:            c.Root,
-		IndexNames:      c.IndexFiles,
-		AcceptByteRange: true,
-		GenerateETag:    true,
-		CacheDuration:   cacheDuration,
-		SkipCache:       skipCache,
-		PathNotFound:    notFound,
-	}).NewRequestHandler()
+// wantsFallback tells a request for a page from one for a missing script or
+// image, or for the API behind next. A browser names HTML only for a page.
+func (s *site) wantsFallback(ctx *fasthttp.RequestCtx) bool {
+	if s.fallbackPath == nil {
+		return false
+	}
+	return quality(ctx.Request.Header.PeekAll(fasthttp.HeaderAccept), "text/html") > 0 ||
+		s.next == nil && path.Ext(string(ctx.Path())) == ""
 }
 
-// mayHaveReopened reports whether a reply may be of a file over maxCachedSize.
-// FS answers 500 if such a file has gone.
-func mayHaveReopened(h *fasthttp.ResponseHeader) bool {
-	status := h.StatusCode()
-	return h.ContentLength() > maxCachedSize || status == fasthttp.StatusPartialContent || status == fasthttp.StatusInternalServerError
-}
-
-// amend does to a reply what FS leaves undone.
-func amend(ctx *fasthttp.RequestCtx) {
-	switch ctx.Response.StatusCode() {
-	case fasthttp.StatusFound:
-		makeRedirectRelative(&ctx.Response.Header)
-	case fasthttp.StatusOK, fasthttp.StatusPartialContent:
-		if !preconditionsHold(&ctx.Request.Header, &ctx.Response.Header) {
-			ctx.Error("Precondition failed\n", fasthttp.StatusPreconditionFailed)
-		}
+// pass deals with a request that no file answers. A hidden file looks like a missing one.
+func (s *site) pass(ctx *fasthttp.RequestCtx, found outcome) {
+	switch {
+	case s.next != nil:
+		s.next(ctx)
+	case found == noIndex:
+		ctx.Error("Directory index is forbidden", fasthttp.StatusForbidden)
+	default:
+		ctx.Error("Not found\n", fasthttp.StatusNotFound)
 	}
 }
 
-// preconditionsHold evaluates the two fields that FS ignores (RFC 9110, 13.2.2).
-// A client that resumes a download with them would join parts of two files.
-func preconditionsHold(request *fasthttp.RequestHeader, reply *fasthttp.ResponseHeader) bool {
-	if tags := request.Peek(fasthttp.HeaderIfMatch); len(tags) > 0 {
-		return string(tags) == "*" // FS's tags are weak, and If-Match takes only strong ones
-	}
-	date := request.Peek(fasthttp.HeaderIfUnmodifiedSince)
-	if len(date) == 0 {
-		return true
-	}
-	since, badDate := fasthttp.ParseHTTPDate(date)
-	modified, unknown := fasthttp.ParseHTTPDate(reply.Peek(fasthttp.HeaderLastModified))
-	return badDate != nil || unknown != nil || !modified.After(since)
-}
-
-// notFound is the same for a hidden file as for a missing one.
-func notFound(ctx *fasthttp.RequestCtx) {
-	ctx.Error("Not found\n", fasthttp.StatusNotFound)
+// asksForWebSocket keeps an index file from answering a handshake on "/".
+func asksForWebSocket(h *fasthttp.RequestHeader) bool {
+	return bytes.EqualFold(h.Peek(fasthttp.HeaderUpgrade), []byte("websocket"))
 }
 
 // isHidden looks at a decoded path. Windows takes a backslash for a slash.
-func isHidden(path []byte) bool {
-	for name := range bytes.FieldsFuncSeq(path, func(r rune) bool { return r == '/' || r == '\\' }) {
+func isHidden(target []byte) bool {
+	for name := range bytes.FieldsFuncSeq(target, func(r rune) bool { return r == '/' || r == '\\' }) {
 		if name[0] == '.' && string(name) != ".well-known" { // RFC 8615
 			return true
 		}
@@ -112,12 +133,25 @@ func isHidden(path []byte) bool {
 	return false
 }
 
-// makeRedirectRelative drops the scheme and host from the redirect that adds a
-// directory's slash. Behind a load balancer that ends TLS, they would send the
-// client to http://.
-func makeRedirectRelative(h *fasthttp.ResponseHeader) {
+// redirectToDirectory names no scheme or host. Behind a load balancer that ends
+// TLS, they would send the client to http://.
+func redirectToDirectory(ctx *fasthttp.RequestCtx) {
 	var location fasthttp.URI
-	if location.Parse(nil, h.Peek(fasthttp.HeaderLocation)) == nil {
-		h.SetBytesV(fasthttp.HeaderLocation, location.RequestURI())
+	ctx.URI().CopyTo(&location)
+	location.SetPath(strings.ReplaceAll(string(ctx.Path()), "%", "%25") + "/") // SetPath decodes
+	ctx.Response.Header.SetBytesV(fasthttp.HeaderLocation, location.RequestURI())
+	ctx.SetStatusCode(fasthttp.StatusFound)
+}
+
+// revalidated returns a Cache-Control that allows no more than the given one, and
+// no use without asking. An application's page names the scripts of one release,
+// so a browser that kept it would never see the next.
+func revalidated(cacheControl string) string {
+	kept := "no-cache"
+	for directive := range strings.SplitSeq(strings.ToLower(cacheControl), ",") {
+		if directive = strings.TrimSpace(directive); directive == "private" || directive == "no-store" {
+			kept += ", " + directive
+		}
 	}
+	return kept
 }

@@ -1,0 +1,73 @@
+package static
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// freshFor is how long a changed file may still be served as it was. Any longer
+	// looks like a fault to someone who has just saved a page.
+	freshFor = time.Second
+	// maxHeldFile is about where sendfile makes up for opening the file.
+	maxHeldFile = 256 << 10
+	// maxHeld bounds a generation: its files' contents, and entryCost for each path.
+	maxHeld   = 32 << 20
+	entryCost = 1 << 10
+)
+
+// recent remembers what paths led to, and forgets all of it every freshFor. So it
+// needs no eviction: the paths in most demand are the first to come back, and
+// once it is full the rest are served from the disk.
+type recent struct{ current atomic.Pointer[generation] }
+
+type generation struct {
+	born time.Time
+	held atomic.Int64
+
+	mu     sync.RWMutex
+	byPath map[string]*resource // under mu
+}
+
+func (r *recent) generation() *generation {
+	g := r.current.Load()
+	if g == nil || time.Since(g.born) >= freshFor {
+		r.current.CompareAndSwap(g, &generation{born: time.Now(), byPath: map[string]*resource{}})
+		g = r.current.Load()
+	}
+	return g
+}
+
+// reserve takes size bytes if there is room. A nil generation has none.
+func (g *generation) reserve(size int64) bool {
+	if g == nil {
+		return false
+	}
+	fits := g.held.Add(size) <= maxHeld
+	if !fits {
+		g.held.Add(-size)
+	}
+	return fits
+}
+
+// lookUp returns what target led to at some moment of the last freshFor.
+func (s *site) lookUp(target []byte) *resource {
+	g := s.recent.generation()
+	g.mu.RLock()
+	r := g.byPath[string(target)]
+	g.mu.RUnlock()
+	if r != nil {
+		return r
+	}
+	key := string(target)
+	if !g.reserve(entryCost + int64(len(key))) {
+		return s.resolve(key, nil)
+	}
+	if r = s.resolve(key, g); r.outcome != broken {
+		g.mu.Lock()
+		g.byPath[key] = r
+		g.mu.Unlock()
+	}
+	return r
+}

@@ -1,0 +1,147 @@
+//go:build linux
+
+package static
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/valyala/fasthttp"
+)
+
+// sizes has one for each way of holding a file and of making its ETag.
+var sizes = []int{10, maxHeldFile, maxHeldFile + 1, maxDigested + 1}
+
+func newSite(t *testing.T) *site {
+	return &site{Config: Config{Root: t.TempDir()}, log: slog.New(slog.DiscardHandler)}
+}
+
+// deploy puts a file in place as a reproducible build would, with a fixed time.
+func deploy(t *testing.T, s *site, name, content string) {
+	t.Helper()
+	staged := filepath.Join(s.Root, "staged")
+	check(t, os.WriteFile(staged, []byte(content), 0o644))
+	check(t, os.Chtimes(staged, time.Time{}, time.Unix(1, 0)))
+	check(t, os.Rename(staged, filepath.Join(s.Root, name)))
+}
+
+// begin returns a reply that holds its file until its body is read, as that of a slow client does.
+func begin(s *site, name string, headers ...string) *fasthttp.Response {
+	var ctx fasthttp.RequestCtx
+	ctx.Request.SetRequestURI("/" + name)
+	for _, header := range headers {
+		key, value, _ := strings.Cut(header, ": ")
+		ctx.Request.Header.Set(key, value)
+	}
+	s.handle(&ctx)
+	return &ctx.Response
+}
+
+func etag(reply *fasthttp.Response) string { return string(reply.Header.Peek("ETag")) }
+
+// age stands for the passing of freshFor.
+func age(s *site) { s.recent.current.Store(nil) }
+
+func TestAReplacedFileIsServedWholeAsItWasOrAsItIs(t *testing.T) {
+	for _, size := range sizes {
+		s, was, is := newSite(t), strings.Repeat("a", size), strings.Repeat("b", size+7)
+		deploy(t, s, "f", was)
+		first := begin(s, "f")
+		deploy(t, s, "f", is)
+		second := begin(s, "f")
+		equal(t, string(first.Body()), was)
+		length, want := second.Header.ContentLength(), is
+		if etag(second) == etag(first) {
+			want = was
+		}
+		equal(t, length, len(want))
+		equal(t, string(second.Body()), want)
+	}
+}
+
+func TestAReleaseWithTheSameSizeAndTimeIsNotTakenForTheLast(t *testing.T) {
+	for _, size := range sizes {
+		s := newSite(t)
+		deploy(t, s, "f", strings.Repeat("a", size))
+		old := begin(s, "f")
+		equal(t, begin(s, "f", "If-None-Match: "+etag(old)).StatusCode(), 304)
+		deploy(t, s, "f", strings.Repeat("b", size))
+		age(s)
+		for _, condition := range []string{"If-None-Match: " + etag(old), "If-Modified-Since: Thu, 01 Jan 1970 00:00:01 GMT"} {
+			equal(t, string(begin(s, "f", condition).Body()), strings.Repeat("b", size))
+		}
+		check(t, old.CloseBodyStream())
+	}
+}
+
+func TestReplicasAgreeOnAnETagWhetherOrNotTheyHoldTheFile(t *testing.T) {
+	roomy, full := newSite(t), newSite(t)
+	deploy(t, roomy, "f", "content")
+	deploy(t, full, "f", "content")
+	fromDisk := full.resolve("/f", nil).variants[0]
+	equal(t, fromDisk.content == nil, true)
+	equal(t, etag(begin(roomy, "f")), fromDisk.etag)
+}
+
+func TestARemovedSiblingGivesWayToItsFile(t *testing.T) {
+	s := newSite(t)
+	deploy(t, s, "f", "plain")
+	deploy(t, s, "f.gz", strings.Repeat("z", maxHeldFile+1))
+	equal(t, len(begin(s, "f", "Accept-Encoding: gzip").Body()), maxHeldFile+1)
+	check(t, os.Remove(filepath.Join(s.Root, "f.gz")))
+	equal(t, string(begin(s, "f", "Accept-Encoding: gzip").Body()), "plain")
+}
+
+func TestWhatIsRememberedIsBounded(t *testing.T) {
+	s, content := newSite(t), strings.Repeat("x", maxHeldFile)
+	g := &generation{born: time.Now().Add(time.Hour), byPath: map[string]*resource{}}
+	s.recent.current.Store(g)
+	deploy(t, s, "f", content)
+	for i := range maxHeld/maxHeldFile + 20 {
+		check(t, os.Symlink("f", filepath.Join(s.Root, fmt.Sprint(i))))
+		equal(t, string(begin(s, fmt.Sprint(i)).Body()), content)
+	}
+	for i := range 1000 {
+		equal(t, begin(s, fmt.Sprint("missing", i)).StatusCode(), 404)
+	}
+	held := 0
+	for _, r := range g.byPath {
+		if held += entryCost; r.outcome == aFile {
+			held += len(r.variants[0].content)
+		}
+	}
+	if held > maxHeld || held < maxHeld/2 {
+		t.Errorf("%d bytes are held, and the bound is %d", held, maxHeld)
+	}
+
+	for i := range 3 * maxDigests {
+		s.digests.remember(identity{inode: uint64(i)}, "tag")
+		if _, known := s.digests.recall(identity{}); !known {
+			t.Fatal("a digest in use was forgotten")
+		}
+	}
+	equal(t, len(s.digests.newer)+len(s.digests.older) <= 2*maxDigests, true)
+}
+
+func TestOnlyWhatIsNotThereIsA404(t *testing.T) {
+	for errno, want := range map[syscall.Errno]outcome{syscall.EACCES: nothing, syscall.ELOOP: nothing, syscall.EMFILE: broken, syscall.EIO: broken} {
+		equal(t, outcomeOf(&os.PathError{Err: errno}), want)
+	}
+}
+
+func TestAHeldFileIsServedWithoutAllocating(t *testing.T) {
+	s := newSite(t)
+	deploy(t, s, "f.js", "plain")
+	deploy(t, s, "f.js.gz", "gzipped")
+	var ctx fasthttp.RequestCtx
+	ctx.Request.SetRequestURI("/f.js")
+	ctx.Request.Header.Set("Accept-Encoding", "br, gzip;q=0.9")
+	equal(t, testing.AllocsPerRun(1000, func() { ctx.Response.Reset(); s.handle(&ctx) }), 0)
+	equal(t, string(ctx.Response.Body()), "gzipped")
+}
