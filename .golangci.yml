@@ -97,6 +97,7 @@ linters:
             - github.com/fastserve/fastserve/internal/bridge
             - github.com/fastserve/fastserve/internal/demo
             - github.com/fastserve/fastserve/internal/http1
+            - github.com/fastserve/fastserve/internal/proxyproto
             - github.com/fastserve/fastserve/internal/ratelog
             - github.com/fastserve/fastserve/internal/socket
             - github.com/fastserve/fastserve/internal/stats
