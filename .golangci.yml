@@ -72,12 +72,14 @@ linters:
           files: ["**/internal/bridge/*", "!$test"]
           deny: [{pkg: github.com/fastserve/fastserve, desc: imports point one way}]
           allow:
+            - github.com/fastserve/fastserve/internal/ascii
             - github.com/fastserve/fastserve/internal/http1
         foundations:
           list-mode: lax
-          files: ["**/internal/budget/*", "**/internal/buffer/*", "**/internal/clock/*", "**/internal/demo/*", "**/internal/drain/*", "**/internal/failure/*", "**/internal/http1/*", "**/internal/http2/*", "**/internal/poller/*", "**/internal/proxyproto/*", "**/internal/ratelog/*", "**/internal/socket/*", "**/internal/stats/*", "!$test"]
+          files: ["**/internal/ascii/*", "**/internal/budget/*", "**/internal/buffer/*", "**/internal/clock/*", "**/internal/demo/*", "**/internal/drain/*", "**/internal/failure/*", "**/internal/http1/*", "**/internal/http2/*", "**/internal/poller/*", "**/internal/proxyproto/*", "**/internal/ratelog/*", "**/internal/socket/*", "**/internal/stats/*", "!$test"]
           deny: [{pkg: github.com/fastserve/fastserve, desc: imports point one way}]
           allow:
+            - github.com/fastserve/fastserve/internal/ascii
             - github.com/fastserve/fastserve/internal/buffer
             - github.com/fastserve/fastserve/internal/clock
             - github.com/fastserve/fastserve/internal/stats

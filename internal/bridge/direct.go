@@ -10,6 +10,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/internal/ascii"
 	"github.com/fastserve/fastserve/internal/http1"
 )
 
@@ -136,16 +137,15 @@ func (c *Context) TakeHead(b []byte, head *http1.Head) error {
 // and moving a fixed block of those costs a fraction of a call to memmove.
 func assign(dst *[]byte, src []byte) {
 	const block = 32
-	if len(src) > block || cap(src) < block || cap(*dst) < block {
-		assignAny(dst, src, block)
+	if size := max(len(src)+7, block); cap(*dst) < size { // with room for Capitalise
+		*dst = slices.Grow([]byte(nil), size)
+	}
+	if *dst = (*dst)[:len(src)]; len(src) > block || cap(src) < block {
+		copy(*dst, src)
 		return
 	}
-	to, from := (*[block]byte)((*dst)[:block]), *(*[block]byte)(src[:block])
-	*to, *dst = from, (*dst)[:len(src)]
-}
-
-func assignAny(dst *[]byte, src []byte, room int) {
-	*dst = append(slices.Grow((*dst)[:0], room), src...)
+	from := *(*[block]byte)(src[:block])
+	*(*[block]byte)((*dst)[:block]) = from
 }
 
 // fill reports false for a head that needs the parser, which starts afresh.
@@ -219,17 +219,8 @@ func (c *Context) addPair(name, value []byte, normal bool) {
 	p := &(*pairs)[n]
 	assign(&p.key, name)
 	assign(&p.value, value)
-	if p.noValue = false; normal || c.template.server.DisableHeaderNamesNormalizing {
-		return
-	}
-	first := byte('a') // the letters to change start here: each word begins with a capital
-	for i, char := range name {
-		if char-first < 26 {
-			p.key[i] = char ^ 0x20
-		}
-		if first = 'A'; char == '-' {
-			first = 'a'
-		}
+	if p.noValue = false; !normal && !c.template.server.DisableHeaderNamesNormalizing {
+		ascii.Capitalise(p.key)
 	}
 }
 
@@ -254,18 +245,21 @@ const (
 	fragment             // ends the path or the query
 	encoded              // in a path, needs decoding or normalising
 	joint                // the same, after a slash
+	slash                // which shifts into joint
 )
 
-var byteTraits = [256]uint8{' ': blank, '\t': blank, '#': fragment, '%': encoded, '\\': encoded, '/': joint, '.': joint}
+var byteTraits = [256]uint8{' ': blank, '\t': blank, '#': fragment, '%': encoded, '\\': encoded, '/': joint | slash, '.': joint}
 
 // classify returns where a target's query starts, or its length, and the traits
 // that keep it from being its own normal form.
 func classify(target []byte) (query int, traits uint8) {
-	for keep := uint8(blank | fragment | encoded); query < len(target) && target[query] != '?'; query++ {
-		traits |= byteTraits[target[query]] & keep
-		if keep = blank | fragment | encoded; target[query] == '/' {
-			keep |= joint
-		}
+	if query = bytes.IndexByte(target, '?'); query < 0 {
+		query = len(target)
+	}
+	var before uint8
+	for _, char := range target[:query] {
+		traits |= byteTraits[char] & (before>>1 | blank | fragment | encoded)
+		before = byteTraits[char]
 	}
 	for _, char := range target[query:] {
 		traits |= byteTraits[char] & (blank | fragment)

@@ -2,7 +2,10 @@ package http1
 
 import (
 	"bytes"
+	"encoding/binary"
 	"math"
+
+	"github.com/fastserve/fastserve/internal/ascii"
 )
 
 // Chunked is the Length of a body sent in chunks.
@@ -57,24 +60,36 @@ const (
 	TransferEncoding
 )
 
-// kinds lists the special names by length, which leaves two to compare at most.
-var kinds = [...][2]struct {
-	name string
-	kind Kind
-}{
-	4: {{"host", Host}}, 6: {{"expect", Expect}}, 7: {{"trailer", Trailer}},
-	10: {{"user-agent", UserAgent}, {"connection", Connection}},
-	12: {{"content-type", ContentType}}, 14: {{"content-length", ContentLength}},
-	17: {{"transfer-encoding", TransferEncoding}},
+// kindOf takes a token, in which setting one bit of a byte turns it to lower case or
+// leaves it no letter.
+func kindOf(name []byte) Kind {
+	switch len(name) {
+	case len("host"):
+		return when(is4(name, "host"), Host)
+	case len("expect"):
+		return when(is4(name, "expe") && is4(name[2:], "pect"), Expect)
+	case len("trailer"):
+		return when(is4(name, "trai") && is4(name[3:], "iler"), Trailer)
+	case len("user-agent"):
+		return when(is4(name, "user") && is4(name[4:], "-age") && is4(name[6:], "gent"), UserAgent) |
+			when(is4(name, "conn") && is4(name[4:], "ecti") && is4(name[6:], "tion"), Connection)
+	case len("content-type"):
+		return when(is4(name, "cont") && is4(name[4:], "ent-") && is4(name[8:], "type"), ContentType)
+	case len("content-length"):
+		return when(is4(name, "cont") && is4(name[4:], "ent-") && is4(name[8:], "leng") && is4(name[10:], "ngth"), ContentLength)
+	case len("transfer-encoding"):
+		return when(Is(name, "transfer-encoding"), TransferEncoding)
+	}
+	return Other
 }
 
-func kindOf(name []byte) Kind {
-	if len(name) < len(kinds) {
-		for i := range 2 {
-			if k := &kinds[len(name)][i]; Is(name, k.name) {
-				return k.kind
-			}
-		}
+func is4(b []byte, s string) bool {
+	return binary.LittleEndian.Uint32(b)|0x20202020 == uint32(s[0])|uint32(s[1])<<8|uint32(s[2])<<16|uint32(s[3])<<24
+}
+
+func when(match bool, kind Kind) Kind {
+	if match {
+		return kind
 	}
 	return Other
 }
@@ -263,7 +278,8 @@ func (s *Scanner) finish() *Error {
 // nameLen returns the length of a field line's name, or 0 if it has none. A folded
 // line and a space before the colon both fail here (RFC 9112, sections 5.1 and 5.2).
 func nameLen(line []byte) int {
-	if n := tokenLen(line); n < len(line) && line[n] == ':' {
+	n := ascii.NamePrefix(line)
+	if n += tokenLen(line[n:]); n < len(line) && line[n] == ':' {
 		return n
 	}
 	return 0

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"golang.org/x/net/http2/hpack"
+
+	"github.com/fastserve/fastserve/internal/ascii"
 )
 
 // maxFields bounds the fields of a head. Each crumb of a cookie counts, and so does
@@ -155,12 +157,12 @@ func (h *head) addLine(name, value string) *Error {
 	start := len(h.text)
 	colon := start + len(name)
 	end := colon + len(": ") + len(value)
-	text := slices.Grow(h.text, end+8-start)[:end+len("\r\n")] // with room for capitalise
+	text := slices.Grow(h.text, end+8-start)[:end+len("\r\n")] // with room for Capitalise
 	copy(text[start:], name)
 	copy(text[colon+len(": "):], value)
 	text[colon], text[colon+1], text[end], text[end+1] = ':', ' ', '\r', '\n'
 	h.text, h.marks = text, append(h.marks, int32(colon), int32(end))
-	if !capitalise(text[start:colon]) {
+	if name == "" || !ascii.Capitalise(text[start:colon]) && !isLowerToken(name) {
 		return errFieldName
 	}
 	return nil

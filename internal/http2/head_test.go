@@ -1,13 +1,10 @@
 package http2
 
 import (
-	"net/textproto"
 	"slices"
 	"strings"
 	"testing"
 	"time"
-
-	"golang.org/x/net/http/httpguts"
 )
 
 const getHead = "GET / HTTP/1.1\r\nHost: example.com\r\n"
@@ -93,22 +90,6 @@ func TestHasBelowFindsEveryByteAtEveryPlace(t *testing.T) {
 				b := slices.Repeat([]byte{filler}, 19)
 				if b[i/256] = byte(i); hasBelow(string(b), limit) != (byte(i) < limit || byte(i) == 0x7f) {
 					t.Fatalf("wrong for %q under %d", b, limit)
-				}
-			}
-		}
-	}
-}
-
-func TestCapitaliseAgreesWithTheStandardLibrary(t *testing.T) {
-	for _, filler := range []string{"a", "-", "z9-", "_b"} {
-		for size := 1; size <= 18; size++ {
-			for i := range size * 256 {
-				text := []byte(strings.Repeat(filler, 30))
-				text[i/256] = byte(i)
-				name, rest := string(text[:size]), string(text[size:])
-				valid := httpguts.ValidHeaderFieldName(name) && name == strings.ToLower(name)
-				if capitalise(text[:size]) != valid || valid && string(text) != textproto.CanonicalMIMEHeaderKey(name)+rest {
-					t.Fatalf("%q became %q; valid: %t", name, text, valid)
 				}
 			}
 		}

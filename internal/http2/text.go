@@ -1,7 +1,6 @@
 package http2
 
 import (
-	"encoding/binary"
 	"strings"
 )
 
@@ -42,11 +41,9 @@ func isBlank(c byte) bool { return c == ' ' || c == '\t' }
 // isWord reports whether s has no space and no control character.
 func isWord(s string) bool { return !hasBelow(s, ' '+1) }
 
-// The functions below work on eight bytes at a time.
-const ones, tops = 0x0101010101010101, 0x8080808080808080
-
 // hasBelow reports whether s has DEL, or a byte below limit, which is at most 128.
 func hasBelow[S string | []byte](s S, limit byte) bool {
+	const ones, tops = 0x0101010101010101, 0x8080808080808080
 	if len(s) < 8 {
 		for i := range len(s) {
 			if s[i] < limit || s[i] == 0x7f {
@@ -68,28 +65,9 @@ func hasBelow[S string | []byte](s S, limit byte) bool {
 	return found&tops != 0
 }
 
-// capitalise gives each word of a name a capital, and reports whether it was a token in
-// lower case. The seven bytes after the name must be within its capacity.
-func capitalise(name []byte) bool {
-	within := func(w uint64, low, high byte) uint64 {
-		return (w + uint64(0x80-low)*ones) &^ (w + uint64(0x7f-high)*ones)
-	}
-	for i, begins := 0, uint64(0x80); i < len(name); i += 8 {
-		word, live := name[i:i+8], uint64(tops)>>(8*max(i+8-len(name), 0))
-		w := binary.LittleEndian.Uint64(word)
-		letters, dashes := within(w, 'a', 'z')&live, within(w, '-', '-')&live
-		if others := live &^ (letters | dashes | within(w, '0', '9')); w&live|others != 0 && !isLowerToken(name[i:min(i+8, len(name))]) {
-			return false
-		}
-		binary.LittleEndian.PutUint64(word, w^(letters&(begins|dashes<<8))>>2)
-		begins = dashes >> 56
-	}
-	return len(name) > 0
-}
-
-func isLowerToken(b []byte) bool {
-	for _, c := range b {
-		if classes[c]&lowerToken == 0 {
+func isLowerToken(s string) bool {
+	for i := range len(s) {
+		if classes[s[i]]&lowerToken == 0 {
 			return false
 		}
 	}
