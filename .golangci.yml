@@ -58,6 +58,7 @@ linters:
           files: ["**/internal/reactor/*", "!$test"]
           deny: [{pkg: github.com/fastserve/fastserve, desc: imports point one way}, {pkg: github.com/valyala/fasthttp, desc: the reactor knows no HTTP}, {pkg: net/http, desc: the reactor knows no HTTP}]
           allow:
+            - github.com/fastserve/fastserve/internal/tlsbridge
             - github.com/fastserve/fastserve/conntable
             - github.com/fastserve/fastserve/internal/poller
             - github.com/fastserve/fastserve/internal/proxyproto
@@ -76,7 +77,7 @@ linters:
             - github.com/fastserve/fastserve/internal/http1
         foundations:
           list-mode: lax
-          files: ["**/internal/ascii/*", "**/internal/budget/*", "**/internal/buffer/*", "**/internal/clock/*", "**/internal/demo/*", "**/internal/drain/*", "**/internal/failure/*", "**/internal/http1/*", "**/internal/http2/*", "**/internal/poller/*", "**/internal/proxyproto/*", "**/internal/ratelog/*", "**/internal/socket/*", "**/internal/stats/*", "!$test"]
+          files: ["**/internal/ascii/*", "**/internal/budget/*", "**/internal/buffer/*", "**/internal/clock/*", "**/internal/demo/*", "**/internal/drain/*", "**/internal/failure/*", "**/internal/http1/*", "**/internal/http2/*", "**/internal/poller/*", "**/internal/proxyproto/*", "**/internal/ratelog/*", "**/internal/socket/*", "**/internal/stats/*", "**/internal/tlsbridge/*", "!$test"]
           deny: [{pkg: github.com/fastserve/fastserve, desc: imports point one way}]
           allow:
             - github.com/fastserve/fastserve/internal/ascii

@@ -89,9 +89,6 @@ func (s *Server) greet(t *reactor.Turn) bool {
 
 // choose is greet for a connection whose handshake has settled on a protocol.
 func (s *Server) choose(t *reactor.Turn, protocol string) (http1 bool) {
-	if secure := t.Conn.TLS(); secure != nil {
-		bridge.TrimTLS(secure, 0)
-	}
 	t.Queued = clock.Now() // the handshake was no wait for a runner
 	switch handler := bridge.NextProto(s.host.Base, protocol); {
 	case protocol == "h2" && s.fixed.http2:

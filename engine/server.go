@@ -99,7 +99,6 @@ func (s *Server) newReactor() *reactor.Reactor {
 	config := reactor.Config{
 		Shards: s.shards, Log: s.host.Log, Drain: s.host.Drain,
 		Serve: s.run, NotTLS: s.notTLS,
-		OpenTLSListener: bridge.OpenTLSListener, TLSDrained: bridge.TLSDrained,
 		GivesUp: s.host.Budget.GivesUp, StallCheck: budget.Check,
 
 		CancelOnDisconnect: s.fixed.cancelOnDisconnect,

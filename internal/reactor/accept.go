@@ -16,6 +16,7 @@ import (
 	"github.com/fastserve/fastserve/internal/failure"
 	"github.com/fastserve/fastserve/internal/poller"
 	"github.com/fastserve/fastserve/internal/socket"
+	"github.com/fastserve/fastserve/internal/tlsbridge"
 )
 
 const (
@@ -49,7 +50,7 @@ type listener struct {
 // Accept takes connections from ln, with TLS if config is not nil. It returns nil
 // once ln has been closed, by its owner or by a drain, and the error if ln fails for good.
 func (r *Reactor) Accept(ln net.Listener, config *tls.Config) error {
-	if inner, own := r.config.OpenTLSListener(ln); config == nil && own != nil && socket.IsPlain(inner) {
+	if inner, own := tlsbridge.OpenListener(ln); config == nil && own != nil && socket.IsPlain(inner) {
 		ln, config = inner, own
 	}
 	err := r.join()

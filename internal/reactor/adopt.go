@@ -8,6 +8,7 @@ import (
 	"runtime"
 
 	"github.com/fastserve/fastserve/internal/socket"
+	"github.com/fastserve/fastserve/internal/tlsbridge"
 )
 
 // A wrapped connection is adopted if it is a plain socket, or crypto/tls on one. A
@@ -43,7 +44,7 @@ func (w *wrapped) watched() bool { return w.sock != nil && w.conn.ending().stage
 // listener's TLS has no way to read without blocking.
 func (w *wrapped) fetchIfReady() {
 	secure, ok := w.Conn.(*tls.Conn)
-	if !ok || !w.watched() || !w.conn.loop.reactor.config.TLSDrained(secure) || !w.sock.Quiet() {
+	if !ok || !w.watched() || !tlsbridge.Drained(secure) || !w.sock.Quiet() {
 		w.arm()
 	}
 }

@@ -7,7 +7,6 @@
 package reactor
 
 import (
-	"crypto/tls"
 	"fmt"
 	"net"
 	"sync"
@@ -33,10 +32,6 @@ type Config struct {
 	Observe func(net.Conn, Phase)
 	// NotTLS returns what to say to a client that speaks something else on a TLS port.
 	NotTLS func() []byte
-	// OpenTLSListener returns what tls.NewListener made a listener from, or nils.
-	OpenTLSListener func(net.Listener) (net.Listener, *tls.Config)
-	// TLSDrained reports whether a listener's own TLS is known to hold no input.
-	TLSDrained func(*tls.Conn) bool
 	// GivesUp reports whether a write that holds memory, and has stalled for the
 	// given time, must fail before its timeout. It is asked every StallCheck.
 	GivesUp    func(stalled time.Duration) bool

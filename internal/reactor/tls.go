@@ -9,6 +9,7 @@ import (
 
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/stats"
+	"github.com/fastserve/fastserve/internal/tlsbridge"
 )
 
 // handshakeRecord is the first byte of every TLS connection (RFC 8446, section 5.1).
@@ -106,5 +107,6 @@ func (t *Turn) shakeHands() error {
 			}
 		})
 	})()
+	defer tlsbridge.Trim(c.transport.tls, true)
 	return c.transport.tls.Handshake()
 }

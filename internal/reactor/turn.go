@@ -9,6 +9,7 @@ import (
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/poller"
 	"github.com/fastserve/fastserve/internal/socket"
+	"github.com/fastserve/fastserve/internal/tlsbridge"
 )
 
 // A connection with more to do goes to the back of the queue after TurnLength or
@@ -33,6 +34,7 @@ type Turn struct {
 
 	reads    int
 	thorough bool // a short read does not prove that the socket is drained
+	buffered bool // TLS may hold input that it has read
 	drained  bool // reading again would only find EAGAIN
 
 	// What the runner does before its next turn, under the same lock.
@@ -81,7 +83,7 @@ func (t *Turn) Own(owner Owner) {
 func (t *Turn) Spent() bool { return t.reads >= turnReads }
 
 // Drained reports whether another read is known to find nothing.
-func (t *Turn) Drained() bool { return t.drained && t.Conn.transport == nil }
+func (t *Turn) Drained() bool { return t.drained && !t.buffered }
 
 // Recheck makes the turn forget what it knows of the socket, because another
 // goroutine may have read from it or been told that the client has left.
@@ -94,7 +96,9 @@ func (t *Turn) PeerLeft() bool { return t.thorough && t.Conn.PeerLeft() }
 // Read reads what has arrived, decrypted if need be, or returns socket.ErrWouldBlock.
 func (t *Turn) Read(p []byte) (n int, err error) {
 	if secure := t.Conn.TLS(); secure != nil {
+		tlsbridge.Lend(secure)
 		n, err = t.Conn.transport.records.poll(t, secure, p)
+		t.buffered = !tlsbridge.Trim(secure, n == 0) || n > 0 && err != nil // which it will repeat
 	} else {
 		n, err = t.readSocket(p)
 	}

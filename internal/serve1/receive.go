@@ -6,7 +6,6 @@ import (
 	"math"
 	"net"
 
-	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/exchange"
 	"github.com/fastserve/fastserve/internal/http1"
@@ -16,10 +15,6 @@ import (
 )
 
 const (
-	// keptRecords is the TLS input buffer that a connection may keep while idle. It
-	// holds an ordinary request, which then allocates nothing.
-	keptRecords = 4 << 10
-
 	// streamPrefetch is how much of a streamed body fasthttp waits for before it
 	// calls the handler.
 	streamPrefetch = 8 << 10
@@ -254,9 +249,6 @@ func (s *Session) fill() error {
 		s.readClock()
 	}
 	if s.in.Commit(n); n == 0 {
-		if secure := s.turn.conn.TLS(); secure != nil && (s.req.stage != inBody || s.x.Host.Budget.Tight()) {
-			bridge.TrimTLS(secure, keptRecords)
-		}
 		return err
 	}
 	s.req.progress = s.x.Now

@@ -6,7 +6,6 @@ import (
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/exchange"
 	"github.com/fastserve/fastserve/internal/http1"
@@ -14,10 +13,6 @@ import (
 	"github.com/fastserve/fastserve/internal/reactor"
 	"github.com/fastserve/fastserve/internal/socket"
 )
-
-// keptRecords is the TLS input buffer that a connection may keep between turns. It
-// holds a batch of ordinary requests, which then allocates nothing.
-const keptRecords = 4 << 10
 
 // receive reads and acts on the frames that have come. Only a client that is not
 // reading its own replies is made to wait: credit and resets arrive here too.
@@ -45,9 +40,6 @@ func (c *Conn) readFrames(t *reactor.Turn) {
 		} else if err != nil {
 			c.endInput(err)
 		}
-	}
-	if secure := c.conn.TLS(); secure != nil && !c.unread && c.in.Len() == 0 {
-		bridge.TrimTLS(secure, keptRecords)
 	}
 	if c.in.Shrink(); !c.wire.AwaitsHead(c.in.Bytes()) {
 		c.headSince = 0

@@ -1,4 +1,4 @@
-package bridge
+package tlsbridge
 
 import (
 	"crypto/tls"
@@ -6,9 +6,9 @@ import (
 	"reflect"
 )
 
-// OpenTLSListener returns the two arguments from which tls.NewListener made ln. The
+// OpenListener returns the two arguments from which tls.NewListener made ln. The
 // configuration is nil for any other listener, and if Go has changed that one.
-func OpenTLSListener(ln net.Listener) (net.Listener, *tls.Config) {
+func OpenListener(ln net.Listener) (net.Listener, *tls.Config) {
 	v := reflect.ValueOf(ln)
 	if v.Type() != reflect.TypeOf(tls.NewListener(nil, nil)) || v.Kind() != reflect.Pointer {
 		return nil, nil
@@ -22,14 +22,4 @@ func OpenTLSListener(ln net.Listener) (net.Listener, *tls.Config) {
 		return nil, nil
 	}
 	return inner, (*tls.Config)(v.Field(1).UnsafePointer())
-}
-
-// TLSDrained reports whether c is known to hold no input, so that only its socket can
-// have something to read.
-func TLSDrained(c *tls.Conn) bool {
-	if tlsMissing != nil || !tlsReadLock.of(c).TryLock() {
-		return false
-	}
-	defer tlsReadLock.of(c).Unlock()
-	return tlsRecords.of(c).Len()+tlsHandshake.of(c).Len()+tlsPlaintext.of(c).Len() == 0
 }
