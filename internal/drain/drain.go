@@ -17,6 +17,9 @@ type State struct {
 
 	Stop  context.CancelFunc
 	Force context.CancelCauseFunc
+
+	// Children of Stopping. Registering takes a context's lock, so connections spread over them.
+	shards [64]context.Context
 }
 
 // New returns the state of a server that is not shutting down.
@@ -24,7 +27,15 @@ func New() *State {
 	d := new(State)
 	d.Stopping, d.Stop = context.WithCancel(context.Background())
 	d.Forced, d.Force = context.WithCancelCause(context.Background())
+	for i := range d.shards {
+		d.shards[i], _ = context.WithCancel(d.Stopping) //nolint:govet // they end with their parent
+	}
 	return d
+}
+
+// AfterStopping is context.AfterFunc on Stopping, for the connection with the given ID.
+func (d *State) AfterStopping(conn uint64, f func()) (unregister func() bool) {
+	return context.AfterFunc(d.shards[conn%uint64(len(d.shards))], f)
 }
 
 // Close begins the phase in which replies close their connections.

@@ -1,7 +1,6 @@
 package exchange
 
 import (
-	"context"
 	"io"
 
 	"github.com/fastserve/fastserve/internal/bridge"
@@ -46,7 +45,7 @@ func (x *Exchange) ReplyLength() int64 {
 // may be endless, and would otherwise hold every shutdown to its deadline.
 func (x *Exchange) CancelAtDrain() (stop func()) {
 	ctx := x.Ctx
-	unregister := context.AfterFunc(x.Host.Drain.Stopping, ctx.Cancel)
+	unregister := x.Host.Drain.AfterStopping(x.Peer.ID, ctx.Cancel)
 	return func() {
 		if !unregister() {
 			ctx.Cancel() // now, so that it is not recycled first

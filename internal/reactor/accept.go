@@ -44,7 +44,8 @@ type listener struct {
 
 	exhausted bool          // the last accept failed for lack of descriptors
 	backoff   time.Duration // the pause after the last accept, if it failed otherwise
-	explained bool          // the log says why its connections are wrapped
+	rush      rush
+	explained bool // the log says why its connections are wrapped
 }
 
 // Accept takes connections from ln, with TLS if config is not nil. It returns nil
@@ -102,6 +103,7 @@ func (l *listener) runPolled(raw *socket.Listener) error {
 		return err
 	}
 	defer p.Close()
+	defer l.rush.done.Wait()
 	if err := raw.Control(p.WatchListener); err != nil {
 		return err
 	}
@@ -115,6 +117,7 @@ func (l *listener) runPolled(raw *socket.Listener) error {
 			if err := l.acceptPolled(raw, closed); err != nil {
 				return err
 			}
+			l.watchQueue(raw)
 			interval = closeCheck
 		case closed():
 			return nil
@@ -142,10 +145,19 @@ func (l *listener) acceptPolled(raw *socket.Listener, giveUp func() bool) error 
 		return net.ErrClosed
 	}
 	releases := ceiling.releases.Load()
+	if err := l.acceptReserved(raw); err != nil {
+		return l.survive(err, releases)
+	}
+	l.exhausted, l.backoff = false, 0
+	return nil
+}
+
+// acceptReserved takes a connection for which room has been reserved, or gives that back.
+func (l *listener) acceptReserved(raw *socket.Listener) error {
 	fd, peer, err := raw.Accept()
 	if err != nil {
-		ceiling.giveBack()
-		return l.survive(err, releases)
+		l.reactor.ceiling.giveBack()
+		return err
 	}
 	c := l.newConn(nil)
 	c.fd.Init(fd)
@@ -173,6 +185,7 @@ func (l *listener) runWrapped() error {
 				return err
 			}
 		case l.reactor.ceiling.reserve(func() bool { return false }):
+			l.exhausted, l.backoff = false, 0
 			l.newConn(nc).open()
 		default:
 			_ = nc.Close()
@@ -234,7 +247,6 @@ var lastConnID atomic.Uint64
 // newConn returns a connection that is not yet open, on nc or, if that is nil, on
 // a descriptor that the caller supplies.
 func (l *listener) newConn(nc net.Conn) *Conn {
-	l.exhausted, l.backoff = false, 0
 	id := lastConnID.Add(1)
 	loops := l.reactor.loops
 	c := &Conn{id: id, listener: l, loop: loops[l.reactor.ceiling.next.Add(1)%uint32(len(loops))]}

@@ -24,6 +24,7 @@ var unblocks = [...]poller.Events{reading: poller.Readable, writing: poller.Writ
 type blocking struct {
 	locks     [2]sync.Mutex   // held around await, so each direction has one waiter
 	waiters   [2]*waiter      // under loop.mu
+	staller   Staller         // under the lock for writing
 	deadlines [2]atomic.Int64 // instants; 0 for none
 }
 

@@ -60,6 +60,23 @@ func (c *ceiling) reserve(giveUp func() bool) bool {
 	return false
 }
 
+// reserveSpare is reserve for a newcomer that may not be there. It takes room only
+// where there is plenty, so that no one is evicted for its sake.
+func (c *ceiling) reserveSpare() bool {
+	limit := int64(c.reactor.limits.Load().MaxConnections)
+	if limit > 0 {
+		if !c.queue.TryLock() {
+			return false
+		}
+		defer c.queue.Unlock()
+		if c.reserved.Load()+int64(len(c.reactor.loops)) >= limit {
+			return false
+		}
+	}
+	c.reserved.Add(1)
+	return true
+}
+
 // giveBack returns room that no connection used.
 func (c *ceiling) giveBack() { c.reserved.Add(-1) }
 

@@ -1,7 +1,6 @@
 package reactor
 
 import (
-	"context"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -23,7 +22,7 @@ func (t *Turn) Hijack(early *buffer.Buffer, mu *sync.Mutex, cancel func()) net.C
 	c.ClearDeadlines()
 	l.reactor.quotas.stopServing(c)
 	h := &hijacked{Conn: c.Wire(), conn: c, early: early, mu: mu}
-	h.owner = hijacker{cancel, context.AfterFunc(l.reactor.config.Drain.Stopping, cancel)}
+	h.owner = hijacker{cancel, l.reactor.config.Drain.AfterStopping(c.id, cancel)}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -1,7 +1,6 @@
 package reactor
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
 	"sync/atomic"
@@ -100,7 +99,7 @@ func (t *Turn) shakeHands() error {
 	}
 	var over atomic.Bool
 	defer over.Store(true)
-	defer context.AfterFunc(c.loop.reactor.config.Drain.Stopping, func() {
+	defer c.loop.reactor.config.Drain.AfterStopping(c.id, func() {
 		time.AfterFunc(handshakeGrace, func() {
 			if !over.Load() {
 				c.CloseFor(stats.Shutdown)

@@ -31,6 +31,22 @@ func (c *Conn) HoldsMemory(holds bool) {
 	}
 }
 
+// A Staller is told when a write first has to wait.
+type Staller interface{ Stalling() }
+
+// OnStall has s told, once, before a write next waits for the client. Where that cannot
+// be seen it is told at once. Call OnStall(nil) when the writes are over.
+func (c *Conn) OnStall(s Staller) {
+	if c.wrapped() == nil {
+		b := c.blockingState()
+		b.locks[writing].Lock()
+		b.staller = s
+		b.locks[writing].Unlock()
+	} else if s != nil {
+		s.Stalling()
+	}
+}
+
 // Sendfile sends up to size bytes on a [Conn.Bare] connection, without copying them
 // through the process. It sends fewer only with an error, or if the file is shorter.
 func (c *Conn) Sendfile(file *os.File, size int64) (int64, error) {
@@ -74,6 +90,10 @@ func (c *Conn) keepWriting(total int64, step func(done int64) (int, error)) (don
 		}
 		if err := c.watchWrites(); err != nil {
 			return done, err
+		}
+		if b := c.blocking.Load(); b.staller != nil {
+			b.staller.Stalling()
+			b.staller = nil
 		}
 		now := clock.Now()
 		if stalled == 0 {

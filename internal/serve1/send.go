@@ -71,15 +71,16 @@ func (s *Session) send(body []byte, last bool) error {
 }
 
 // write blocks until the output buffer and body are sent, and returns how much of
-// body was. full says that the socket is known to have no room. Where that cannot be
-// known a small write is not charged, to keep it off the budget's shared counter.
+// body was. full says that the socket is known to have no room. The budget is shared by
+// all loops, so only a write that does wait is charged, and a small one not even then.
 func (s *Session) write(body []byte, full bool) (int, error) {
 	if full || s.out.Len()+len(body) > exchange.FreeBytes || s.x.Footprint(body) > lightContext {
 		if full || s.x.Host.Budget.Tight() {
 			s.trim()
 			s.out.Shrink()
 		}
-		s.hold(body, s.out.Cap())
+		s.req.sending = body
+		s.turn.conn.OnStall(s)
 		defer s.letGo()
 	} else if s.req.stage == inBody {
 		s.x.AwaitBody()
@@ -96,6 +97,9 @@ func (s *Session) write(body []byte, full bool) (int, error) {
 	return wire.Write(body)
 }
 
+// Stalling charges the write in progress.
+func (s *Session) Stalling() { s.hold(s.req.sending, s.out.Cap()) }
+
 // hold charges all that the session keeps alive while its client does not read, until
 // letGo. A request that has a ticket keeps that only for its lease.
 func (s *Session) hold(body []byte, output int) {
@@ -111,6 +115,8 @@ func (s *Session) hold(body []byte, output int) {
 }
 
 func (s *Session) letGo() {
+	s.turn.conn.OnStall(nil)
+	s.req.sending = nil
 	s.turn.conn.HoldsMemory(false)
 	s.x.ReleaseReply()
 }

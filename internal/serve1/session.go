@@ -68,10 +68,11 @@ const (
 
 // request is what lasts for one request.
 type request struct {
-	stage  stage
-	body   http1.Body
-	stream *bodyStream // if the handler reads the body as it arrives
-	timer  *time.Timer // while parked
+	stage   stage
+	body    http1.Body
+	stream  *bodyStream // if the handler reads the body as it arrives
+	timer   *time.Timer // while parked
+	sending []byte      // the body of the write in progress
 
 	began, progress time.Duration // the first and the latest bytes came
 	readBy          time.Duration // fasthttp's ReadTimeout ends

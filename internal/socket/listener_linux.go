@@ -63,6 +63,13 @@ func NewListener(ln net.Listener, keepAlive net.KeepAliveConfig) *Listener {
 	return l
 }
 
+// Clone returns a listener on the same socket, for another goroutine.
+func (l *Listener) Clone() *Listener {
+	twin := &Listener{raw: l.raw, options: l.options, inherited: l.inherited}
+	twin.accept = twin.acceptFrom
+	return twin
+}
+
 // acceptFrom does not count on the socket being non-blocking. Its duplicates share
 // that mode, and passing one to a child process clears it. The call would then sleep
 // whenever the child won a connection. In case the mode changes in between, the

@@ -19,6 +19,9 @@ func NewListener(net.Listener, net.KeepAliveConfig) *Listener { return nil }
 // Control is not supported.
 func (*Listener) Control(func(int) error) error { return errors.ErrUnsupported }
 
+// Clone is not supported.
+func (*Listener) Clone() *Listener { return nil }
+
 // Accept is not supported.
 func (*Listener) Accept() (int, netip.AddrPort, error) {
 	return 0, netip.AddrPort{}, errors.ErrUnsupported
