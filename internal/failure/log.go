@@ -30,8 +30,9 @@ func (l *Log) Failed(message string, peer Peer, err error) {
 	alert := op != nil && strings.HasSuffix(op.Op, " error") // how crypto/tls reports one
 	routine := IsGone(err) && !alert || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, os.ErrDeadlineExceeded)
 	if !routine || l.Routine {
-		// fasthttp's errors quote the client's input, however long.
-		l.Warn(message, "remote", peer.RemoteAddr(), "error", fmt.Sprintf("%.256s", err))
+		// fasthttp's errors go on to quote the client's input, credentials and all.
+		cause, _, _ := strings.Cut(fmt.Sprintf("%.256s", err), `"`)
+		l.Warn(message, "remote", peer.RemoteAddr(), "error", strings.TrimRight(cause, ": "))
 	}
 }
 
