@@ -1,7 +1,6 @@
 package exchange
 
 import (
-	"errors"
 	"io"
 	"sync"
 	"sync/atomic"
@@ -17,7 +16,13 @@ import (
 // which double between these.
 const firstRetry, lastRetry = time.Millisecond, 16 * time.Millisecond
 
-var errNoTicket = errors.New("the server was too busy to go on with the upload")
+// noTicketError is what a Read fails with if the gate stays full.
+type noTicketError struct{}
+
+func (noTicketError) Error() string { return "the server was too busy to go on with the upload" }
+
+// Overloaded tells the proxy, which cannot name this type, to give the overload reply.
+func (noTicketError) Overloaded() bool { return true }
 
 // An Upload is a streamed body. Its handler keeps its ticket until it has waited
 // for the client for uploadLease in all. From then on it has none while it waits, and
@@ -30,6 +35,7 @@ type Upload struct {
 	request  *fasthttp.RequestCtx // as it was admitted; nil if it has no ticket to give up
 
 	waited atomic.Int64
+	aside  atomic.Bool // see StandAside
 
 	mu     sync.Mutex
 	ticket admission.Ticket // under mu, as is all that follows
@@ -65,11 +71,28 @@ func (x *Exchange) ExpectWaits() *Upload {
 func (u *Upload) Read(p []byte) (int, error) {
 	start := clock.Now()
 	n, err := u.body.Read(p)
-	if !u.resume() {
-		err = errNoTicket
+	if !u.aside.Load() && !u.resume(u.settings.ReadTimeout) {
+		err = noTicketError{}
 	}
 	u.waited.Add(int64(clock.Now() - start))
 	return n, fasthttpError(err)
+}
+
+// StandAside is for a handler that only stores what it reads, as the proxy does. It gives
+// up its ticket at its first wait for the client, and reads on without one until Rejoin.
+func (u *Upload) StandAside() { u.aside.Store(true) }
+
+// Rejoin reports whether the handler has its ticket again. It waits for one no longer than
+// the body took: a long upload is not thrown away lightly, and short ones form no queue.
+func (u *Upload) Rejoin() bool {
+	u.aside.Store(false)
+	start, patience := clock.Now(), max(time.Duration(u.waited.Load()), firstRetry)
+	if limit := u.settings.ReadTimeout; limit > 0 {
+		patience = min(patience, limit)
+	}
+	admitted := u.resume(patience)
+	u.waited.Add(int64(clock.Now() - start))
+	return admitted
 }
 
 // Pause says that a read is about to wait for the client. It does not block, and u
@@ -82,7 +105,7 @@ func (u *Upload) Pause() {
 	defer u.mu.Unlock()
 	switch left := uploadLease - time.Duration(u.waited.Load()); {
 	case u.state != ticketed || u.lease != nil:
-	case left > 0:
+	case left > 0 && !u.aside.Load():
 		u.lease = time.AfterFunc(left, u.expire)
 	default:
 		u.yield()
@@ -104,11 +127,11 @@ func (u *Upload) yield() {
 
 // resume waits until the handler may go on. The wait has a bound because those who
 // have the tickets may be waiting for something that this handler holds.
-func (u *Upload) resume() bool {
+func (u *Upload) resume(patience time.Duration) bool {
 	if u.request == nil || u.tryResume() {
 		return true
 	}
-	until := clock.After(clock.Now(), u.settings.ReadTimeout)
+	until := clock.After(clock.Now(), patience)
 	for pause := firstRetry; clock.Now() < until && u.host.Drain.Forced.Err() == nil; pause = min(2*pause, lastRetry) {
 		if time.Sleep(pause); u.tryResume() {
 			return true
