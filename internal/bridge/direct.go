@@ -42,7 +42,7 @@ var (
 	headLength       = findDirect[int]("Header.header.contentLength")
 	headLengthText   = findDirect[[]byte]("Header.header.contentLengthBytes")
 	headClose        = findDirect[bool]("Header.header.connectionClose")
-	headPairs        = findPairs()
+	headPairs        = findPairs("Request")
 
 	uriParsed       = findDirect[bool]("parsedURI")
 	uriScheme       = findDirect[[]byte]("uri.scheme")
@@ -61,8 +61,8 @@ type pair struct {
 	noValue    bool
 }
 
-func findPairs() field[requestCtx, []pair] {
-	t, offset, err := locate(reflect.TypeFor[requestCtx](), "Request.Header.header.h")
+func findPairs(message string) field[requestCtx, []pair] {
+	t, offset, err := locate(reflect.TypeFor[requestCtx](), message+".Header.header.h")
 	ours := reflect.TypeFor[pair]()
 	same := err == nil && t.Kind() == reflect.Slice && t.Elem().Kind() == reflect.Struct && t.Elem().NumField() == ours.NumField()
 	for i := 0; same && i < ours.NumField(); i++ {
@@ -207,9 +207,8 @@ func (c *Context) fillField(b []byte, f *http1.Field, head *http1.Head) bool {
 	return true
 }
 
-// addPair reuses the memory of the pair that an earlier request had in its place.
-func (c *Context) addPair(name, value []byte, normal bool) {
-	pairs := headPairs.of(&c.RequestCtx)
+// appendPair reuses the memory of the pair that an earlier message had in its place.
+func appendPair(pairs *[]pair, name, value []byte) *pair {
 	n := len(*pairs)
 	if n < cap(*pairs) {
 		*pairs = (*pairs)[:n+1]
@@ -219,7 +218,13 @@ func (c *Context) addPair(name, value []byte, normal bool) {
 	p := &(*pairs)[n]
 	assign(&p.key, name)
 	assign(&p.value, value)
-	if p.noValue = false; !normal && !c.template.server.DisableHeaderNamesNormalizing {
+	p.noValue = false
+	return p
+}
+
+func (c *Context) addPair(name, value []byte, normal bool) {
+	p := appendPair(headPairs.of(&c.RequestCtx), name, value)
+	if !normal && !c.template.server.DisableHeaderNamesNormalizing {
 		ascii.Capitalise(p.key)
 	}
 }

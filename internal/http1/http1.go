@@ -10,6 +10,8 @@
 // might have repaired the same bytes differently.
 package http1
 
+import "github.com/fastserve/fastserve/internal/ascii"
+
 // An Error is a request that cannot be served, and the status that says so.
 type Error struct {
 	Status int
@@ -57,6 +59,12 @@ func tokenLen(b []byte) int {
 		}
 	}
 	return len(b)
+}
+
+// IsToken reports whether b is a token, as a field's name must be.
+func IsToken(b []byte) bool {
+	n := ascii.NamePrefix(b)
+	return len(b) > 0 && n+tokenLen(b[n:]) == len(b)
 }
 
 // Is reports whether b is the lower-case word in any case. Unlike

@@ -30,3 +30,12 @@ func (l *lines) next(b []byte) (start, end int, err *Error) {
 	}
 	return 0, -1, ErrControl
 }
+
+// HasControl reports whether b has a control byte other than a tab, as no line may.
+func HasControl(b []byte) bool {
+	for i := 0; ; i++ {
+		if i += ascii.IndexControl(b[i:]); i >= len(b) || b[i] != '\t' {
+			return i < len(b)
+		}
+	}
+}

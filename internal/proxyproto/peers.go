@@ -38,10 +38,15 @@ func (p *Peers) Empty() bool { return len(p.ranges) == 0 && !p.unix }
 func (p *Peers) Contains(peer net.Addr) bool {
 	switch peer := peer.(type) {
 	case *net.TCPAddr:
-		ip := peer.AddrPort().Addr().Unmap().WithZone("")
-		return slices.ContainsFunc(p.ranges, func(r netip.Prefix) bool { return r.Contains(ip) })
+		return p.ContainsIP(peer.AddrPort().Addr())
 	case *net.UnixAddr:
 		return p.unix
 	}
 	return false
+}
+
+// ContainsIP reports whether an address is among them.
+func (p *Peers) ContainsIP(ip netip.Addr) bool {
+	ip = ip.Unmap().WithZone("")
+	return slices.ContainsFunc(p.ranges, func(r netip.Prefix) bool { return r.Contains(ip) })
 }

@@ -1,9 +1,11 @@
 package proxy
 
 import (
+	"cmp"
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"slices"
 	"time"
@@ -15,7 +17,7 @@ import (
 // the field's key. Start from DefaultConfig: 0 turns a limit off, except where
 // a comment says otherwise.
 type Config struct {
-	// backends: URLs of the form http[s]://host[:port].
+	// backends: URLs of the form http[s]://host[:port], or unix:PATH.
 	Backends []string
 	// ca_file: PEM certificates that verify HTTPS backends, in place of the
 	// system's.
@@ -25,6 +27,17 @@ type Config struct {
 	// trusted_proxies: the addresses and CIDR ranges whose X-Forwarded-* headers
 	// are believed. "unix" stands for the clients of a Unix socket.
 	TrustedProxies []string
+	// health_path: what Watch asks of each backend. "" turns probes off.
+	HealthPath string
+
+	// buffer_requests: BufferAuto, BufferAlways or BufferNever.
+	BufferRequests string
+	// max_spool_bytes: the disk space for all bodies together, of which one may
+	// use a quarter. 0 uses no disk.
+	MaxSpoolBytes int64
+	// MaxHeadBytes is the server's max_head_bytes, which bounds a reply's head and
+	// its trailer too. 0 stands for 64 KiB.
+	MaxHeadBytes int64
 
 	// max_connections: pooled connections per backend, busy and idle together.
 	MaxConnections int
@@ -61,9 +74,18 @@ type Config struct {
 	MaxLifetime time.Duration
 }
 
+// When a request's body is received whole before it is forwarded.
+const (
+	BufferAuto   = "auto" // unless it declares no length and takes over a second
+	BufferAlways = "always"
+	BufferNever  = "never"
+)
+
 // DefaultConfig returns the default settings, with no backends.
 func DefaultConfig() Config {
 	return Config{
+		BufferRequests:               BufferAuto,
+		MaxSpoolBytes:                4 << 30,
 		MaxConnections:               512,
 		MaxOpenRequests:              1024,
 		MaxStreams:                   1024,
@@ -100,14 +122,21 @@ type settings struct {
 	Config
 	targets []upstream.Target
 	roots   *x509.CertPool // nil for the system's
-	trusted trustedPeers
+	trusted TrustedPeers
+	maxHead int
 }
 
 func (c Config) compile() (*settings, error) {
 	if key := c.firstNegative(); key != "" {
 		return nil, &ConfigError{key, errors.New("must not be negative")}
 	}
-	s := &settings{Config: c}
+	if !slices.Contains([]string{BufferAuto, BufferAlways, BufferNever}, c.BufferRequests) {
+		return nil, &ConfigError{"buffer_requests", fmt.Errorf("%q is not auto, always or never", c.BufferRequests)}
+	}
+	if c.HealthPath != "" && (c.HealthPath[0] != '/' || !visible([]byte(c.HealthPath))) {
+		return nil, &ConfigError{"health_path", fmt.Errorf("%q is not a path like /healthz", c.HealthPath)}
+	}
+	s := &settings{Config: c, maxHead: int(min(cmp.Or(max(c.MaxHeadBytes, 0), 64<<10), math.MaxInt32))}
 	var err error
 	if s.targets, err = parseTargets(c.Backends); err != nil {
 		return nil, &ConfigError{"backends", err}
@@ -115,7 +144,7 @@ func (c Config) compile() (*settings, error) {
 	if s.roots, err = loadRoots(c.CAFile); err != nil {
 		return nil, &ConfigError{"ca_file", err}
 	}
-	if s.trusted, err = parseTrustedPeers(c.TrustedProxies); err != nil {
+	if s.trusted, err = ParseTrustedPeers(c.TrustedProxies); err != nil {
 		return nil, &ConfigError{"trusted_proxies", err}
 	}
 	return s, nil
@@ -133,6 +162,7 @@ func (c Config) firstNegative() (key string) {
 		{"max_idle_connections_per_backend", int64(c.MaxIdleConnectionsPerBackend)},
 		{"warm_connections", int64(c.WarmConnections)},
 		{"max_body_size", c.MaxBodySize},
+		{"max_spool_bytes", c.MaxSpoolBytes},
 		{"queue_timeout", int64(c.QueueTimeout)},
 		{"connect_timeout", int64(c.ConnectTimeout)},
 		{"response_timeout", int64(c.ResponseTimeout)},
@@ -181,7 +211,12 @@ func loadRoots(file string) (*x509.CertPool, error) {
 }
 
 func (s *settings) poolOptions() upstream.Options {
+	var probe upstream.Probe
+	if s.HealthPath != "" {
+		probe = s.probe
+	}
 	return upstream.Options{
+		Probe:             probe,
 		Targets:           s.targets,
 		Roots:             s.roots,
 		MaxConnections:    s.MaxConnections,

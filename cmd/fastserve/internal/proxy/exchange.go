@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/valyala/fasthttp"
 
@@ -13,7 +12,7 @@ import (
 )
 
 // bufferSize is the unit of copying in both directions. It is also the largest
-// reply head, and the largest request body that is held whole for a retry.
+// request body that is kept for a retry.
 const bufferSize = 32 << 10
 
 var (
@@ -28,7 +27,7 @@ type exchange struct {
 	state
 
 	// Kept from one request to the next for their capacity.
-	fields []byte       // the request's head, after its Host line
+	fields []byte       // the request's head, between its Host line and its framing
 	body   bytes.Buffer // the request's body, unless it is streamed
 	wire   []byte       // the request as sent; later, the start of the reply's body
 }
@@ -37,8 +36,9 @@ type exchange struct {
 // due, so that requests which are waiting share a few that stay in the CPU's cache.
 type inbox struct {
 	reader *bufio.Reader
-	reply  fasthttp.Response
+	reply  replyHead
 	chunks chunkReader
+	sized  sizedReader
 }
 
 type state struct {
@@ -48,10 +48,12 @@ type state struct {
 	done     <-chan struct{}
 
 	request request
-	conn    *upstream.Conn
-	*inbox          // nil until the request has been sent
-	upload  *upload // nil unless the request's body is being streamed
-	cutOff  bool    // the backend stopped listening before the request's end
+	intake  *intake        // nil unless the request's body goes through the spool
+	conn    *upstream.Conn // nil before the request has one, and after
+	judged  bool           // the pool knows how conn has served it
+	*inbox                 // nil until the request has been sent
+	upload  *upload        // nil unless the request's body is being streamed
+	cutOff  bool           // the backend stopped listening before the request's end
 
 	// bodyOmitted says that the reply described a body which it must not have.
 	// Some backends send it all the same, and it would pass for the next reply.
@@ -70,11 +72,12 @@ func (x *exchange) forward() (handedOver bool, err error) {
 	if err := x.prepareRequest(); err != nil {
 		return false, err
 	}
-	claim := upstream.Claim{Done: x.done, Stream: x.request.wantsStream(), Replayable: x.request.replayable}
+	claim := x.request.claim(x.done)
 	for {
 		if x.conn, err = x.proxy.pool.Acquire(claim); err != nil {
 			return false, err
 		}
+		x.ctx.SetUserValue(backendKey{}, x.conn.Backend())
 		sent, err := x.send()
 		if sent {
 			err = x.readReplyHead()
@@ -85,8 +88,11 @@ func (x *exchange) forward() (handedOver bool, err error) {
 		if claim.After != nil || !x.mayRetry(sent, err) {
 			return false, err
 		}
+		if !x.conn.Reused() { // an idle connection may close through no fault of its backend
+			x.judge(err)
+		}
 		x.conn.Discard()
-		claim.After = x.conn
+		claim.After, x.judged = x.conn, false
 	}
 }
 
@@ -121,24 +127,30 @@ func (x *exchange) mayRetry(sent bool, err error) bool {
 	}
 }
 
-// finish gives back all that x holds, and x itself. The connection is used again
-// only if both messages were complete and nothing followed the reply.
-func (x *exchange) finish(replyComplete bool) {
+// releaseBackend ends the upload and gives the connection back. That is used again only
+// if both messages were complete and nothing followed the reply.
+func (x *exchange) releaseBackend(replyComplete bool) {
 	if x.upload != nil && !x.upload.stop() {
 		x.cutOff = true
 	}
-	var keepAlive time.Duration
-	reusable := replyComplete && !x.cutOff && !x.request.oddBody && x.reader.Buffered() == 0
-	if reusable {
-		keepAlive, reusable = keepAliveOf(&x.reply.Header)
+	if x.intake != nil {
+		x.stopIntake()
 	}
-	if reusable {
-		x.conn.Recycle(upstream.Reuse{KeepAlive: keepAlive, Rest: x.bodyOmitted})
+	if replyComplete {
+		x.judge(nil)
+	}
+	if replyComplete && !x.cutOff && !x.request.oddBody && !x.reply.closes && x.reader.Buffered() == 0 {
+		x.conn.Recycle(upstream.Reuse{KeepAlive: x.reply.keepAlive, Rest: x.bodyOmitted})
 	} else if x.conn != nil {
 		x.conn.Discard()
 	}
+	x.intake, x.conn, x.upload = nil, nil, nil
+}
+
+// finish gives back all that x still holds, and x itself.
+func (x *exchange) finish(replyComplete bool) {
+	x.releaseBackend(replyComplete)
 	if x.inbox != nil {
-		_ = x.reply.CloseBodyStream() // only returns fasthttp's decoder to its pool
 		x.reader.Reset(nil)
 		inboxes.Put(x.inbox)
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/spool"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/upstream"
 )
 
@@ -27,6 +28,9 @@ var (
 	errSlowBody     = &failure{fasthttp.StatusRequestTimeout, "request body timed out", true}
 	errBodyTooLarge = &failure{fasthttp.StatusRequestEntityTooLarge, "request body too large", true}
 	errClientLeft   = &failure{statusClientClosed, "client closed the connection", false}
+	errNoPlace      = &failure{fasthttp.StatusServiceUnavailable, "", false} // stands for the server's overload reply
+	errSpoolLost    = &failure{fasthttp.StatusInternalServerError, "request body could not be kept", true}
+	errLoop         = &failure{fasthttp.StatusLoopDetected, "loop detected", false}
 	errBadGateway   = &failure{fasthttp.StatusBadGateway, "bad gateway", false}
 	errTimedOut     = &failure{fasthttp.StatusGatewayTimeout, "gateway timeout", false}
 )
@@ -48,13 +52,23 @@ func (f *failure) write(ctx *fasthttp.RequestCtx) {
 // hangUpAfterReply stops a body that will not be read. HTTP/2 does that by
 // resetting the one stream, and its connection can stay.
 func hangUpAfterReply(ctx *fasthttp.RequestCtx) {
-	if !hasPrefixFold(ctx.Request.Header.Protocol(), "HTTP/2") {
+	if !hasPrefixFold(ctx.Request.Header.Protocol(), "http/2") {
 		ctx.SetConnectionClose()
 	}
 }
 
 // bodyFailure is the reply to a request whose body could not be read.
 func bodyFailure(err error) *failure {
+	if f, ok := errors.AsType[*failure](err); ok {
+		return f
+	}
+	if errors.Is(err, spool.ErrLost) {
+		return errSpoolLost
+	}
+	var busy interface{ Overloaded() bool }
+	if errors.As(err, &busy) && busy.Overloaded() {
+		return errNoPlace
+	}
 	var timeout interface{ Timeout() bool }
 	if errors.As(err, &timeout) && timeout.Timeout() {
 		return errSlowBody
@@ -64,10 +78,10 @@ func bodyFailure(err error) *failure {
 
 // answerFailure writes the reply for a request that got none from a backend.
 func (x *exchange) answerFailure(err error) {
-	if errors.Is(err, upstream.ErrOverloaded) {
+	if f := x.blame(err, "backend request failed"); f == errNoPlace {
 		x.proxy.refuse(x.ctx)
 	} else {
-		x.blame(err, "backend request failed").write(x.ctx)
+		f.write(x.ctx)
 	}
 	x.closeIfUploading()
 }
@@ -91,13 +105,16 @@ func (x *exchange) blame(err error, message string) *failure {
 	if f, ok := errors.AsType[*failure](err); ok {
 		return f
 	}
-	if errors.Is(err, upstream.ErrCancelled) {
+	switch {
+	case errors.Is(err, upstream.ErrOverloaded):
+		return errNoPlace
+	case errors.Is(err, upstream.ErrCancelled):
 		return errClientLeft
 	}
-	// fasthttp's errors quote the reply, which may be long.
-	attrs := []any{"error", fmt.Sprintf("%.200s", err)}
+	attrs := []any{"error", err}
 	if x.conn != nil {
-		attrs = append(attrs, "backend", x.conn.Authority())
+		attrs = append(attrs, "backend", *x.conn.Backend())
+		x.judge(err)
 	}
 	x.proxy.log.Warn(message, attrs...)
 

@@ -54,7 +54,7 @@ func TestTimeSpentWaitingForTheClientIsNotTheBackendsFault(t *testing.T) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		_, _ = io.WriteString(w, body)
 	})
-	c := startProxy(t, url, func(c *Config) { c.ResponseTimeout = timeout }).dial()
+	c := startProxy(t, url, neverBuffer, func(c *Config) { c.ResponseTimeout, c.MaxSpoolBytes = timeout, 0 }).dial()
 	c.send(postHead(inChunks) + chunk("slow"))
 	time.Sleep(2 * timeout)
 	c.send(lastChunk)
@@ -68,12 +68,12 @@ func TestOnlyReplayableRequestsAreSentTwice(t *testing.T) {
 		request            string
 		status, deliveries int
 	}{
-		"GET":          {get("/"), 200, 2},
-		"PUT":          {withMethod("PUT", post("data")), 200, 2},
-		"streamed PUT": {withMethod("PUT", postHead(inChunks)+chunk("data")+lastChunk), 502, 1},
-		"POST":         {post("data"), 502, 1},
-		"empty POST":   {post(""), 502, 1},
-		"PATCH":        {withMethod("PATCH", post("data")), 502, 1},
+		"GET":        {get("/"), 200, 2},
+		"PUT":        {withMethod("PUT", post("data")), 200, 2},
+		"large PUT":  {withMethod("PUT", post(strings.Repeat("x", bufferSize+1))), 502, 1},
+		"POST":       {post("data"), 502, 1},
+		"empty POST": {post(""), 502, 1},
+		"PATCH":      {withMethod("PATCH", post("data")), 502, 1},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var deliveries atomic.Int32
@@ -217,6 +217,10 @@ func TestABadSettingIsNamedAndChangesNothing(t *testing.T) {
 		{"ca_file", func(c *Config) { c.CAFile = "missing.pem" }},
 		{"trusted_proxies", func(c *Config) { c.TrustedProxies = []string{"10.0.0.0/33"} }},
 		{"max_streams", func(c *Config) { c.MaxStreams = -1 }},
+		{"max_spool_bytes", func(c *Config) { c.MaxSpoolBytes = -1 }},
+		{"buffer_requests", func(c *Config) { c.BufferRequests = "on" }},
+		{"health_path", func(c *Config) { c.HealthPath = "healthz" }},
+		{"health_path", func(c *Config) { c.HealthPath = "/ HTTP/1.1\r\nX: y" }},
 		{"queue_timeout", func(c *Config) { c.QueueTimeout = -1 }},
 	} {
 		config := f.config

@@ -2,10 +2,10 @@ package proxy
 
 import (
 	"bytes"
+	"iter"
 	"strings"
-	"time"
 
-	"github.com/valyala/fasthttp"
+	"github.com/fastserve/fastserve/internal/http1"
 )
 
 type text interface{ string | []byte }
@@ -17,10 +17,90 @@ func appendField[N, V text](dst []byte, name N, value V) []byte {
 	return append(dst, "\r\n"...)
 }
 
+// fieldsIn yields the fields of lines that the server has checked, spelled as they came.
+func fieldsIn(lines []byte) iter.Seq2[[]byte, []byte] {
+	return func(yield func(name, value []byte) bool) {
+		for {
+			end := bytes.IndexByte(lines, '\r')
+			colon := bytes.IndexByte(lines[:max(end, 0)], ':')
+			if colon <= 0 || !yield(lines[:colon], trimSpace(lines[colon+1:end])) {
+				return
+			}
+			lines = lines[end+len("\r\n"):]
+		}
+	}
+}
+
+// fieldKind tells apart the fields that the proxy acts on.
+type fieldKind uint8
+
+const (
+	otherField fieldKind = iota
+	acceptField
+	authorizationField
+	contentLengthField
+	contentTypeField
+	dateField
+	expectField
+	hostField
+	linkField
+	trailerField
+	viaField
+
+	// From here on they stop at the proxy (RFC 9110, 7.6.1).
+	hopField
+	connectionField
+	keepAliveField
+	teField
+	transferEncodingField
+	upgradeField
+)
+
+type namedKind struct {
+	name string
+	kind fieldKind
+}
+
+// kindsByLength leaves three names to compare at most.
+var kindsByLength = func() (table [len("proxy-authorization") + 1][]namedKind) {
+	for _, k := range []namedKind{
+		{"accept", acceptField}, {"authorization", authorizationField}, {"content-length", contentLengthField},
+		{"content-type", contentTypeField}, {"date", dateField}, {"expect", expectField}, {"host", hostField},
+		{"link", linkField}, {"trailer", trailerField}, {"via", viaField},
+		{"proxy-authenticate", hopField}, {"proxy-authorization", hopField}, {"proxy-connection", hopField},
+		{"connection", connectionField}, {"keep-alive", keepAliveField}, {"te", teField},
+		{"transfer-encoding", transferEncodingField}, {"upgrade", upgradeField},
+	} {
+		table[len(k.name)] = append(table[len(k.name)], k)
+	}
+	return table
+}()
+
+func kindOf(name []byte) fieldKind {
+	if len(name) < len(kindsByLength) {
+		for _, k := range kindsByLength[len(name)] {
+			if http1.Is(name, k.name) {
+				return k.kind
+			}
+		}
+	}
+	return otherField
+}
+
+func trimSpace(b []byte) []byte {
+	for len(b) > 0 && (b[0] == ' ' || b[0] == '\t') {
+		b = b[1:]
+	}
+	for len(b) > 0 && (b[len(b)-1] == ' ' || b[len(b)-1] == '\t') {
+		b = b[:len(b)-1]
+	}
+	return b
+}
+
 // nextToken cuts the first element off a comma-separated list.
 func nextToken(list []byte) (token, rest []byte) {
 	token, rest, _ = bytes.Cut(list, []byte(","))
-	return bytes.TrimSpace(token), rest
+	return trimSpace(token), rest
 }
 
 func hasToken[T text](list []byte, want T) bool {
@@ -33,8 +113,9 @@ func hasToken[T text](list []byte, want T) bool {
 	return false
 }
 
+// hasPrefixFold takes its prefix in lower case.
 func hasPrefixFold(b []byte, prefix string) bool {
-	return len(b) >= len(prefix) && bytes.EqualFold(b[:len(prefix)], []byte(prefix))
+	return len(b) >= len(prefix) && http1.Is(b[:len(prefix)], prefix)
 }
 
 // isEventStream reports whether the first media type in value is server-sent events.
@@ -42,56 +123,29 @@ func isEventStream(value []byte) bool { return hasPrefixFold(value, "text/event-
 
 // connectionOptions is what a message's Connection fields say.
 type connectionOptions struct {
-	upgrade bool
-	named   map[string]bool // other fields meant for this hop alone, in lower case
+	keepAlive, close, upgrade bool
+	named                     map[string]bool // other fields meant for this hop alone, in lower case
 }
 
-func parseConnection(values [][]byte) connectionOptions {
-	var c connectionOptions
-	for _, list := range values {
-		for len(list) > 0 {
-			var token []byte
-			switch token, list = nextToken(list); {
-			case bytes.EqualFold(token, []byte("keep-alive")), bytes.EqualFold(token, []byte("close")):
-			case bytes.EqualFold(token, []byte("upgrade")):
-				c.upgrade = true
-			case c.named == nil:
-				c.named = map[string]bool{strings.ToLower(string(token)): true}
-			default:
-				c.named[strings.ToLower(string(token))] = true
-			}
-		}
-	}
-	return c
-}
-
-// hopByHop reports whether a field, named in canonical case, stops at the proxy
-// (RFC 9110, 7.6.1).
-func (c *connectionOptions) hopByHop(name []byte) bool {
-	switch string(name) {
-	case "Connection", "Keep-Alive", "Proxy-Connection", "Proxy-Authenticate", "Proxy-Authorization",
-		"Te", "Transfer-Encoding", "Upgrade":
-		return true
-	}
-	// fasthttp lets a name with a space through, which the next parser might
-	// read as another field altogether.
-	return !visible(name) || c.named != nil && c.named[strings.ToLower(string(name))]
-}
-
-// keepAliveOf returns the idle timeout that a reply announces, or 0, and whether
-// the backend will keep the connection open at all.
-func keepAliveOf(h *fasthttp.ResponseHeader) (timeout time.Duration, open bool) {
-	const key, aDay = "timeout=", 24 * 60 * 60
-	if h.ConnectionClose() {
-		return 0, false
-	}
-	for list := h.PeekCanonical([]byte(fasthttp.HeaderKeepAlive)); len(list) > 0; {
+func (c *connectionOptions) add(list []byte) {
+	for len(list) > 0 {
 		var token []byte
-		if token, list = nextToken(list); hasPrefixFold(token, key) {
-			if seconds, err := fasthttp.ParseUint(bytes.Trim(token[len(key):], `" `)); err == nil {
-				return time.Duration(min(seconds, aDay)) * time.Second, seconds > 0
-			}
+		switch token, list = nextToken(list); {
+		case http1.Is(token, "keep-alive"):
+			c.keepAlive = true
+		case http1.Is(token, "close"):
+			c.close = true
+		case http1.Is(token, "upgrade"):
+			c.upgrade = true
+		case c.named == nil:
+			c.named = map[string]bool{strings.ToLower(string(token)): true}
+		default:
+			c.named[strings.ToLower(string(token))] = true
 		}
 	}
-	return 0, true
+}
+
+// hopByHop reports whether a field stops at the proxy.
+func (c *connectionOptions) hopByHop(name []byte, kind fieldKind) bool {
+	return kind >= hopField || c.named != nil && c.named[strings.ToLower(string(name))]
 }

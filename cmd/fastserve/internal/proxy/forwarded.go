@@ -2,33 +2,35 @@ package proxy
 
 import (
 	"bytes"
-	"fmt"
 	"net"
 	"net/netip"
 	"slices"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/http1"
+	"github.com/fastserve/fastserve/internal/proxyproto"
 )
 
-// trustedPeers are the clients that may speak for others.
-type trustedPeers struct {
-	ranges []netip.Prefix
-	unix   bool
+// TrustedPeers are the clients that may speak for others.
+type TrustedPeers struct{ peers proxyproto.Peers }
+
+// ParseTrustedPeers reads a list such as Config.TrustedProxies.
+func ParseTrustedPeers(list []string) (TrustedPeers, error) {
+	peers, err := proxyproto.ParsePeers(list...)
+	return TrustedPeers{peers}, err
 }
 
-func parseTrustedPeers(list []string) (trustedPeers, error) {
-	var t trustedPeers
-	for _, s := range list {
-		if s == "unix" {
-			t.unix = true
-		} else if addr, err := netip.ParseAddr(s); err == nil {
-			addr = addr.Unmap()
-			t.ranges = append(t.ranges, netip.PrefixFrom(addr, addr.BitLen()))
-		} else if prefix, err := netip.ParsePrefix(s); err == nil {
-			t.ranges = append(t.ranges, prefix)
-		} else {
-			return t, fmt.Errorf(`%q is not an IP address, a range like 10.0.0.0/8, or "unix"`, s)
+// ClientAddr returns the address of a request's client, as far as trusted proxies vouch
+// for it. It is not valid if the peer is on a Unix socket and has named none.
+func (t *TrustedPeers) ClientAddr(ctx *fasthttp.RequestCtx) netip.Addr {
+	f := newForwarded(ctx.RemoteAddr(), t)
+	if f.trusted {
+		for name, value := range fieldsIn(ctx.Request.Header.RawHeaders()) {
+			f.intercept(name, value)
 		}
 	}
-	return t, nil
+	return f.origin(t)
 }
 
 // forwarded decides what a backend is told about the origin of one request.
@@ -41,21 +43,17 @@ type forwarded struct {
 	hasHost, hasProto bool
 }
 
-func newForwarded(peer net.Addr, trusted *trustedPeers) forwarded {
-	switch peer := peer.(type) {
-	case *net.TCPAddr:
-		addr := peer.AddrPort().Addr().Unmap().WithZone("")
-		inRange := func(r netip.Prefix) bool { return r.Contains(addr) }
-		return forwarded{peer: addr, trusted: slices.ContainsFunc(trusted.ranges, inRange)}
-	case *net.UnixAddr:
-		return forwarded{trusted: trusted.unix}
+func newForwarded(peer net.Addr, trusted *TrustedPeers) forwarded {
+	f := forwarded{trusted: trusted.peers.Contains(peer)}
+	if tcp, ok := peer.(*net.TCPAddr); ok {
+		f.peer = tcp.AddrPort().Addr().Unmap().WithZone("")
 	}
-	return forwarded{}
+	return f
 }
 
 // intercept reports whether a field must not be copied as it is.
 func (f *forwarded) intercept(name, value []byte) bool {
-	if first := name[0]; first != 'X' && first != 'F' {
+	if first := name[0] | 0x20; first != 'x' && first != 'f' {
 		return false
 	}
 	if bytes.IndexByte(name, '_') >= 0 {
@@ -66,25 +64,50 @@ func (f *forwarded) intercept(name, value []byte) bool {
 	if !f.trusted {
 		return claimsOrigin(name)
 	}
-	switch string(name) {
-	case "X-Forwarded-For":
+	switch {
+	case http1.Is(name, "x-forwarded-for"):
 		if len(f.chain) > 0 {
 			f.chain = append(append(f.chain, ", "...), value...)
 		} else {
 			f.chain = slices.Clip(value) // so that appending copies it
 		}
 		return true
-	case "X-Forwarded-Host":
+	case http1.Is(name, "x-forwarded-host"):
 		f.hasHost = true
-	case "X-Forwarded-Proto":
+	case http1.Is(name, "x-forwarded-proto"):
 		f.hasProto = true
 	}
 	return false
 }
 
 func claimsOrigin(name []byte) bool {
-	return hasPrefixFold(name, "X-Forwarded-") ||
-		bytes.EqualFold(name, []byte("Forwarded")) || bytes.EqualFold(name, []byte("X-Real-IP"))
+	return hasPrefixFold(name, "x-forwarded-") || http1.Is(name, "forwarded") || http1.Is(name, "x-real-ip")
+}
+
+// origin returns the nearest address in the chain that is not a trusted proxy's. Those
+// beyond it are whatever that client cared to write.
+func (f *forwarded) origin(trusted *TrustedPeers) netip.Addr {
+	addr := f.peer
+	for chain, vouched := f.chain, f.trusted; vouched && len(chain) > 0; vouched = trusted.peers.ContainsIP(addr) {
+		comma := bytes.LastIndexByte(chain, ',')
+		next, ok := parseHop(trimSpace(chain[comma+1:]))
+		if !ok {
+			break
+		}
+		addr, chain = next, chain[:max(comma, 0)]
+	}
+	return addr
+}
+
+// parseHop reads an address, to which some proxies add the port.
+func parseHop(hop []byte) (netip.Addr, bool) {
+	s := string(hop)
+	addr, err := netip.ParseAddr(s)
+	if err != nil {
+		withPort, _ := netip.ParseAddrPort(s)
+		addr = withPort.Addr()
+	}
+	return addr.Unmap().WithZone(""), addr.IsValid()
 }
 
 func (f *forwarded) appendFields(dst, host []byte, secure bool) []byte {

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -19,6 +20,7 @@ import (
 	"github.com/valyala/fasthttp"
 	"go.uber.org/goleak"
 
+	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/lifecycle"
 )
@@ -35,34 +37,57 @@ const overloaded = "overloaded"
 // front is a running proxy.
 type front struct {
 	*Proxy
-	t      *testing.T
-	addr   string
-	config Config
-	set    *metrics.Set
-	server *engine.Server
+	t       *testing.T
+	addr    string
+	config  Config
+	set     *metrics.Set
+	server  *engine.Server
+	log     *journal
+	gate    *admission.Gate
+	handled atomic.Int32 // requests that have reached the proxy
 }
 
 func startProxy(t *testing.T, backend string, tweaks ...func(*Config)) *front {
 	t.Helper()
-	f := &front{t: t, config: DefaultConfig(), set: metrics.NewSet()}
+	return startProxyIn(t, surroundings{}, backend, tweaks...)
+}
+
+// surroundings are what a proxy's server and machine are like.
+type surroundings struct {
+	maxRequests int
+	readOnly    bool // the spool can make no file
+}
+
+func startProxyIn(t *testing.T, in surroundings, backend string, tweaks ...func(*Config)) *front {
+	t.Helper()
+	f := &front{t: t, config: DefaultConfig(), set: metrics.NewSet(), log: new(journal)}
 	f.config.Backends = []string{backend}
 	for _, tweak := range tweaks {
 		tweak(&f.config)
 	}
 	var readiness lifecycle.Readiness
-	quiet := slog.New(slog.DiscardHandler)
-	var err error
+	logger, dir := slog.New(slog.NewTextHandler(f.log, nil)), t.TempDir()
+	if in.readOnly {
+		dir = filepath.Join(dir, "missing") // permissions would not stop root
+	}
+	gate, err := admission.New(admission.Config{MaxRequests: in.maxRequests})
+	must(t, err)
+	f.gate = gate
 	f.Proxy, err = New(f.config, Host{
-		Name: "test", Metrics: f.set, Logger: quiet,
+		Name: "test", Metrics: f.set, Logger: logger, SpoolDir: dir,
 		Draining: func() bool { return readiness.Phase() == lifecycle.Draining },
 		Refuse:   func(ctx *fasthttp.RequestCtx) { ctx.Error(overloaded, fasthttp.StatusServiceUnavailable) },
 	})
 	must(t, err)
-	s := &fasthttp.Server{Handler: f.Handle, ExpectHandler: f.Expect}
+	s := &fasthttp.Server{ExpectHandler: f.Expect, Handler: func(ctx *fasthttp.RequestCtx) {
+		f.handled.Add(1)
+		f.Handle(ctx)
+	}}
 	ConfigureServer(s)
 	f.server, err = engine.New(s, engine.WithCancelOnDisconnect(), engine.WithH2C(), engine.WithHTTP2(),
-		engine.WithReadiness(&readiness), engine.WithLogger(quiet))
+		engine.WithReadiness(&readiness), engine.WithLogger(logger), engine.WithAdmission(gate))
 	must(t, err)
+	go f.Watch(t.Context())
 	ln := listen(t)
 	f.addr = ln.Addr().String()
 	go func() { _ = f.server.Serve(ln) }()
@@ -72,8 +97,45 @@ func startProxy(t *testing.T, backend string, tweaks ...func(*Config)) *front {
 		defer func() { must(t, f.server.Shutdown()) }()
 		f.awaitMetric(0, "upstream_active_connections")
 		f.awaitMetric(0, "upstream_open_streams")
+		f.awaitMetric(0, "upstream_spool_bytes")
 	})
 	return f
+}
+
+func (f *front) via() string { return "Via: 1.1 " + string(f.pseudonym) }
+
+func neverBuffer(c *Config) { c.BufferRequests = BufferNever }
+
+// journal is a log that a test can read while it is written.
+type journal struct {
+	mu   sync.Mutex
+	text strings.Builder
+}
+
+func (j *journal) Write(p []byte) (int, error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.text.Write(p)
+}
+
+func (j *journal) String() string {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return j.text.String()
+}
+
+func (f *front) awaitLog(part string) {
+	f.t.Helper()
+	f.await("the log has "+part, func() bool { return strings.Contains(f.log.String(), part) })
+}
+
+func (f *front) await(what string, holds func() bool) {
+	f.t.Helper()
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			f.t.Fatalf("never happened: %s. The log:\n%s", what, f.log)
+		}
+	}
 }
 
 func must(t *testing.T, err error) {
@@ -95,9 +157,9 @@ func (f *front) metric(part string) (sum int) {
 	var text bytes.Buffer
 	f.set.WritePrometheus(&text)
 	for line := range strings.Lines(text.String()) {
-		if n := 0; strings.Contains(line, part) {
+		if n := 0.0; strings.Contains(line, part) {
 			_, _ = fmt.Sscan(line[strings.LastIndexByte(line, ' '):], &n)
-			sum += n
+			sum += int(n)
 		}
 	}
 	return sum

@@ -2,16 +2,17 @@
 // connections from package upstream, and to no one else. It does not know the
 // engine, or how backends are chosen and dialled.
 //
-// fasthttp parses the backends' reply heads. Its request writer is not used:
-// it re-encodes cookies, reorders fields, adds a Content-Type, and cannot tell a
-// client that failed from a backend that did. The request's framing is written
-// here, from the length that the server settled on, and never copied from
-// the client's fields.
+// fasthttp's client is not used. Its request writer re-encodes cookies, reorders
+// fields, adds a Content-Type, and cannot tell a client that failed from a backend that
+// did. Its reply parser respells names, drops repeated fields, and quotes the reply in
+// its errors. Each message's framing is written anew, and never copied from its fields.
 package proxy
 
 import (
 	"context"
+	"crypto/rand"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,8 +20,10 @@ import (
 	"github.com/VictoriaMetrics/metrics"
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/spool"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/upstream"
 	"github.com/fastserve/fastserve/internal/ratelog"
+	"github.com/fastserve/fastserve/internal/stats"
 )
 
 // warmUpLimit keeps a backend that is down from holding readiness back for ever.
@@ -39,31 +42,51 @@ type Host struct {
 	// Draining reports whether the server is shutting down. It tells apart the
 	// two reasons for which a stream's Done closes.
 	Draining func() bool
+	// SpoolDir holds the spool's files. "" is the system's temporary directory.
+	SpoolDir string
 }
 
 // Proxy forwards requests to its backends. It is safe for concurrent use.
 type Proxy struct {
 	// Immutable.
-	pool     *upstream.Pool
-	log      *slog.Logger
-	refuse   fasthttp.RequestHandler
-	draining func() bool
+	pool       *upstream.Pool
+	spool      *spool.Store
+	pseudonym  []byte // in Via; random, so that another fastserve is not taken for this one
+	unregister func() // the metrics that are not the pool's
+	log        *slog.Logger
+	refuse     fasthttp.RequestHandler
+	draining   func() bool
 
 	configuring sync.Mutex // keeps settings and the pool's options in step
 	settings    atomic.Pointer[settings]
 }
 
-// New returns a Proxy that has made no connection yet. Every field of host is
-// required. Close releases it.
+// New returns a Proxy that has made no connection yet. Every field of host but
+// SpoolDir is required. Close releases it.
 func New(c Config, host Host) (*Proxy, error) {
 	s, err := c.compile()
 	if err != nil {
 		return nil, err
 	}
 	p := &Proxy{log: ratelog.New(host.Logger), refuse: host.Refuse, draining: host.Draining}
-	p.pool = upstream.New(s.poolOptions(), upstream.Host{Name: host.Name, Metrics: host.Metrics, Logger: p.log, Draining: p.draining})
+	p.pool = upstream.New(s.poolOptions(), upstream.Host{Name: host.Name, Metrics: host.Metrics, Logger: host.Logger, Draining: p.draining})
+	p.pseudonym = []byte("fastserve-" + strings.ToLower(rand.Text()[:10]))
+	p.spool = spool.NewStore(host.SpoolDir, p.log)
+	p.spool.SetDiskLimit(s.MaxSpoolBytes)
+	p.unregister = meterSpool(p.spool, host)
 	p.settings.Store(s)
 	return p, nil
+}
+
+func meterSpool(s *spool.Store, host Host) (unregister func()) {
+	labels := "{" + stats.Label("server_name", host.Name) + "}"
+	size, shortages := "upstream_spool_bytes"+labels, "upstream_spool_shortages_total"+labels
+	host.Metrics.NewGauge(size, func() float64 { return float64(s.DiskBytes()) })
+	s.OnShortage = host.Metrics.NewCounter(shortages).Inc
+	return func() {
+		host.Metrics.UnregisterMetric(size)
+		host.Metrics.UnregisterMetric(shortages)
+	}
 }
 
 // ConfigureServer sets on s what a Proxy needs of the server that calls Handle.
@@ -99,6 +122,17 @@ func (p *Proxy) Handle(ctx *fasthttp.RequestCtx) {
 	x.finish(err == nil)
 }
 
+// backendKey holds the name of a request's backend among its user values.
+type backendKey struct{}
+
+// BackendOf returns the name of the backend to which Handle sent a request, or "".
+func BackendOf(ctx *fasthttp.RequestCtx) string {
+	if name, ok := ctx.UserValue(backendKey{}).(*string); ok {
+		return *name
+	}
+	return ""
+}
+
 // WarmUp opens WarmConnections connections to each backend. It gives up after
 // ten seconds or when ctx ends, and reports the backends that it could not
 // reach. The Proxy is usable either way.
@@ -118,9 +152,13 @@ func (p *Proxy) Reconfigure(c Config) error {
 	p.configuring.Lock()
 	defer p.configuring.Unlock()
 	p.settings.Store(s)
+	p.spool.SetDiskLimit(s.MaxSpoolBytes)
 	p.pool.Reconfigure(s.poolOptions())
 	return nil
 }
 
 // Close closes every backend connection. Call it once the server has drained.
-func (p *Proxy) Close() { p.pool.Close() }
+func (p *Proxy) Close() {
+	p.pool.Close()
+	p.unregister()
+}

@@ -5,8 +5,11 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/bridge"
 )
 
 // maxInterimReplies ends a backend's endless run of 1xx replies. It allows for
@@ -23,33 +26,37 @@ func (x *exchange) readReplyHead() error {
 		x.inbox = inboxes.Get().(*inbox)
 	}
 	x.reader.Reset(x.conn)
-	h := &x.reply.Header
-	h.SetNoDefaultContentType(true)
-	for range maxInterimReplies + 1 {
-		if err := h.Read(x.reader); err != nil {
-			if cause := x.conn.Err(); cause != nil {
-				err = cause // fasthttp reports most causes as io.EOF
-			}
-			return fmt.Errorf("reading the reply's head: %w", err)
-		}
-		switch status := h.StatusCode(); {
-		case status < fasthttp.StatusContinue:
-			return fmt.Errorf("the reply has status %d", status)
-		case status == fasthttp.StatusRequestTimeout && x.conn.Reused() && x.request.replayable && h.ConnectionClose():
-			return errStaleReply
-		case status >= fasthttp.StatusOK, status == fasthttp.StatusSwitchingProtocols:
-			return nil
-		case status == fasthttp.StatusEarlyHints:
-			x.relayEarlyHints()
-		}
+	h := &x.reply
+	if err := h.readFinal(x.reader, x.settings.maxHead, x.relayEarlyHints); err != nil {
+		return err
 	}
-	return errors.New("too many interim replies")
+	if h.status == fasthttp.StatusRequestTimeout && x.conn.Reused() && x.request.replayable && h.closes {
+		return errStaleReply
+	}
+	if blamesBackend(h.status) {
+		x.judge(statusError(h.status))
+	}
+	return nil
 }
 
+// blamesBackend leaves out the two 5xx statuses that any client can provoke.
+func blamesBackend(status int) bool {
+	return status/100 == 5 && status != fasthttp.StatusNotImplemented && status != fasthttp.StatusHTTPVersionNotSupported
+}
+
+type statusError int
+
+func (s statusError) Error() string { return "it answered " + strconv.Itoa(int(s)) }
+
 func (x *exchange) relayEarlyHints() {
+	if x.reply.status != fasthttp.StatusEarlyHints {
+		return
+	}
 	out := &x.ctx.Response.Header
-	for _, link := range x.reply.Header.PeekAll(fasthttp.HeaderLink) {
-		out.AddBytesV(fasthttp.HeaderLink, link)
+	for _, f := range x.reply.fields {
+		if f.kind == linkField {
+			out.AddBytesV(fasthttp.HeaderLink, f.value)
+		}
 	}
 	_ = x.ctx.EarlyHints() // the final reply will fail too if the client has gone
 	out.Del(fasthttp.HeaderLink)
@@ -58,18 +65,17 @@ func (x *exchange) relayEarlyHints() {
 // relayReply passes on the reply whose head has been read. A body that has all
 // arrived goes as a plain one, which takes one write and frees the connection now.
 func (x *exchange) relayReply() (handedOver bool, err error) {
-	h, out := &x.reply.Header, &x.ctx.Response
-	status, length := h.StatusCode(), h.ContentLength()
+	status, length := x.reply.status, x.reply.length
 	switch {
 	case status == fasthttp.StatusSwitchingProtocols:
 		err = x.startTunnel()
 		return err == nil, err
 	case x.request.isHead, status == fasthttp.StatusNoContent, status == fasthttp.StatusNotModified:
-		x.bodyOmitted = length > 0 || length == chunked
+		x.bodyOmitted = length > 0 || length == chunked || length == untilClose && x.request.isHead
 		x.copyReplyHead(noBody)
 	case length >= 0 && length <= x.reader.Buffered():
 		body, _ := x.reader.Peek(length)
-		out.SetBody(body)
+		x.ctx.Response.SetBody(body)
 		_, _ = x.reader.Discard(length)
 		x.copyReplyHead(plainBody)
 	default:
@@ -81,22 +87,24 @@ func (x *exchange) relayReply() (handedOver bool, err error) {
 
 func (x *exchange) relayBody() (handedOver bool, err error) {
 	x.wire = x.wire[:0]
-	var body io.Reader = &x.chunks
-	if x.reply.Header.ContentLength() == chunked {
-		err = x.gatherChunks()
-	} else {
-		x.reply.StreamBody = true
-		err = x.reply.ReadBody(x.reader, 0)
-		body = x.reply.BodyStream()
+	var body io.Reader
+	switch x.reply.length {
+	case chunked:
+		body, err = &x.chunks, x.gatherChunks()
+	case untilClose:
+		body, x.reply.closes = x.reader, true
+	default:
+		x.sized = sizedReader{x.reader, x.reply.length}
+		body = &x.sized
 	}
 	switch {
 	case err == nil:
 		err = x.startStream(body)
 		return err == nil, err
 	case errors.Is(err, io.EOF):
+		x.copyTrailer() // first, or it would take its namesakes out of the head
 		x.copyReplyHead(plainBody)
 		x.ctx.Response.SetBody(x.wire)
-		x.copyTrailers()
 		x.closeIfUploading()
 		return false, nil
 	default:
@@ -107,7 +115,7 @@ func (x *exchange) relayBody() (handedOver bool, err error) {
 // gatherChunks decodes into x.wire as much of a chunked body as came with its
 // head. It returns io.EOF if that was all, as it is for short ones.
 func (x *exchange) gatherChunks() error {
-	x.chunks.start(x.reader, &x.reply.Header)
+	x.chunks.start(x.reader, x.settings.maxHead)
 	room := x.reader.Buffered()
 	x.wire = slices.Grow(x.wire, room)
 	n, err := x.chunks.readArrived(x.wire[:room])
@@ -117,7 +125,7 @@ func (x *exchange) gatherChunks() error {
 
 // closeIfUploading tells a client whose body will not be read to stop sending it.
 func (x *exchange) closeIfUploading() {
-	if x.request.stream != nil && (x.upload == nil || !x.upload.received.Load()) {
+	if x.request.stillComing && (x.upload == nil || !x.upload.received.Load()) {
 		hangUpAfterReply(x.ctx)
 	}
 }
@@ -127,52 +135,49 @@ type bodyKind uint8
 
 const (
 	noBody      bodyKind = iota // it may still declare a length
-	plainBody                   // any trailers are known already
-	chunkedBody                 // trailers may follow
+	plainBody                   // any trailer is known already
+	chunkedBody                 // a trailer may follow
 )
 
 // copyReplyHead copies the status and the end-to-end fields.
 func (x *exchange) copyReplyHead(kind bodyKind) {
-	h, out := &x.reply.Header, &x.ctx.Response.Header
-	out.SetStatusCode(h.StatusCode())
-	if reason := h.StatusMessage(); string(reason) != fasthttp.StatusMessage(h.StatusCode()) {
-		out.SetStatusMessage(reason)
+	h, out := &x.reply, &x.ctx.Response.Header
+	out.SetStatusCode(h.status)
+	if string(h.reason) != fasthttp.StatusMessage(h.status) {
+		out.SetStatusMessage(h.reason)
 	}
-	connection := parseConnection(h.PeekAll(fasthttp.HeaderConnection))
-	for name, value := range h.All() {
-		if connection.hopByHop(name) {
-			continue
-		}
-		// Nearly every reply has the first four, which need not go the long way.
-		switch string(name) {
-		case fasthttp.HeaderDate: // the server writes its own
-		case fasthttp.HeaderContentType:
-			out.SetContentTypeBytes(value)
-		case fasthttp.HeaderServer:
-			out.SetServerBytes(value)
-		case fasthttp.HeaderContentLength:
-			if kind == noBody {
-				out.AddBytesKV(name, value) // otherwise the body sets it
-			}
-		case fasthttp.HeaderTrailer:
-			if kind == chunkedBody {
-				out.AddBytesKV(name, value)
-			}
-		default:
-			out.AddBytesKV(name, value)
+	if kind == chunkedBody {
+		x.announceTrailer()
+	}
+	for i := range h.fields {
+		switch f := &h.fields[i]; {
+		case f.kind == dateField, f.kind == trailerField, h.connection.hopByHop(f.name, f.kind): // the server writes its own
+		case f.kind != contentLengthField:
+			bridge.AddReplyField(x.ctx, f.name, f.value)
+		case kind == noBody && h.length >= 0: // otherwise the body sets it
+			out.SetBytesV(fasthttp.HeaderContentLength, f.value)
 		}
 	}
 }
 
-// copyTrailers is for after the body's end.
-func (x *exchange) copyTrailers() {
-	h, out := &x.reply.Header, &x.ctx.Response.Header
-	var connection connectionOptions
-	for name := range h.Trailers() {
-		if values := h.PeekAllTrailer(string(name)); len(values) > 0 && !connection.hopByHop(name) && out.AddTrailerBytes(name) == nil {
-			for _, value := range values {
-				out.AddBytesKV(name, value)
-			}
+// announceTrailer passes on the names of the fields that are to follow the body. Here
+// and in copyTrailer, fasthttp refuses those that are not safe in a trailer.
+func (x *exchange) announceTrailer() {
+	for _, f := range x.reply.fields {
+		if f.kind == trailerField {
+			x.ctx.Response.Header.DisableNormalizing()
+			_ = x.ctx.Response.Header.AddTrailerBytes(f.value)
+		}
+	}
+}
+
+// copyTrailer is for after the end of a chunked body.
+func (x *exchange) copyTrailer() {
+	out := &x.ctx.Response.Header
+	for _, f := range x.chunks.lines.fields {
+		out.DisableNormalizing()
+		if !x.reply.connection.hopByHop(f.name, f.kind) && out.AddTrailerBytes(f.name) == nil {
+			out.AddBytesKV(f.name, f.value)
 		}
 	}
 }

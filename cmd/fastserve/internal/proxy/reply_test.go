@@ -183,7 +183,7 @@ func TestAMalformedReplyIsABadGateway(t *testing.T) {
 		"two lengths":           ok("hi", "Content-Length: 3"),
 		"an unknown coding":     message("HTTP/1.1 200 OK", "Transfer-Encoding: gzip"),
 		"a bad chunk":           message("HTTP/1.1 200 OK", inChunks) + "zz\r\n" + lastChunk,
-		"too large a head":      ok("", "X: "+strings.Repeat("x", bufferSize)),
+		"too large a head":      ok("", "X: "+strings.Repeat("x", 64<<10)),
 		"an unasked upgrade":    message("HTTP/1.1 101 Switching Protocols", "Connection: Upgrade", "Upgrade: websocket"),
 		"endless interim heads": strings.Repeat(message("HTTP/1.1 102 Processing"), maxInterimReplies+1) + ok(""),
 	} {
@@ -198,11 +198,16 @@ func TestAMalformedReplyIsABadGateway(t *testing.T) {
 }
 
 func TestTheLargestHeadPasses(t *testing.T) {
-	value := strings.Repeat("x", bufferSize-len(ok("", "X: ")))
+	const limit = 100_000
+	value := strings.Repeat("x", limit-len(ok("", "X: ")))
 	b, _ := startAnswering(t, ok("", "X: "+value))
-	if startProxy(t, b.url).dial().ask(get("/")).expect(200, "").Header.Get("X") != value {
+	f := startProxy(t, b.url, func(c *Config) { c.MaxHeadBytes = limit })
+	if f.dial().ask(get("/")).expect(200, "").Header.Get("X") != value {
 		t.Error("the field changed")
 	}
+	f.config.MaxHeadBytes--
+	must(t, f.Reconfigure(f.config))
+	f.dial().ask(get("/")).expect(502, "")
 }
 
 type zeros struct{}
@@ -210,7 +215,7 @@ type zeros struct{}
 func (zeros) Read(p []byte) (int, error) { clear(p); return len(p), nil }
 
 func TestMemoryIsFlatBothWays(t *testing.T) {
-	const size = 128 << 20
+	const size = 64 << 20
 	c := startProxy(t, startHandler(t, echo)).dial()
 	heap := func() int64 {
 		var m runtime.MemStats

@@ -9,14 +9,20 @@ import (
 	"testing"
 )
 
-const fromLoopback = "X-Forwarded-For: 127.0.0.1\r\nX-Forwarded-Host: site.test\r\nX-Forwarded-Proto: http"
+const fromLoopback = "X-Forwarded-For: 127.0.0.1\r\nX-Forwarded-Host: site.test\r\nX-Forwarded-Proto: http\r\n" + via
+
+// via stands for the proxy's own line, which differs from one to the next.
+const via = "Via: this"
+
+func (f *front) withVia(head string) string { return strings.Replace(head, via, f.via(), 1) }
 
 func TestTheTargetGoesByteForByte(t *testing.T) {
 	b, heads := startAnswering(t, ok(""))
-	c := startProxy(t, b.url).dial()
+	f := startProxy(t, b.url)
+	c := f.dial()
 	for _, target := range []string{"/", "//a///b/../c/./", "/%2e%2e/%2F%41?x=%zz&&y=a+b;c", "/caf\xc3\xa9?", `/a\b|{}"`, "/http://other.test/"} {
 		c.ask(get(target)).expect(200, "")
-		if got, want := receive(t, heads), get(target, fromLoopback); got != want {
+		if got, want := receive(t, heads), f.withVia(get(target, fromLoopback)); got != want {
 			t.Errorf("the backend got %q, want %q", got, want)
 		}
 	}
@@ -79,8 +85,8 @@ func TestRequestFieldsAreKeptRemovedOrSet(t *testing.T) {
 		},
 		"a trusted proxy's claims": {
 			tweak: trusting, sent: claims,
-			want: []string{"X-Forwarded-Proto: https", "X-Forwarded-Port: 443", "Forwarded: for=192.0.2.1", "X-Real-Ip: 192.0.2.1",
-				"X-Forwarded-For: 192.0.2.1, 192.0.2.2, 127.0.0.1", "X-Forwarded-Host: site.test"},
+			want: []string{"X-Forwarded-Proto: https", "X-Forwarded-Port: 443", "Forwarded: for=192.0.2.1", "X-Real-IP: 192.0.2.1",
+				"X-Forwarded-For: 192.0.2.1, 192.0.2.2, 127.0.0.1", "X-Forwarded-Host: site.test", via},
 		},
 		"reuse off": {tweak: func(c *Config) { c.MaxIdleConnections = 0 }, want: []string{fromLoopback, "Connection: close"}},
 	} {
@@ -89,8 +95,9 @@ func TestRequestFieldsAreKeptRemovedOrSet(t *testing.T) {
 			if tc.tweak == nil {
 				tc.tweak = func(*Config) {}
 			}
-			startProxy(t, b.url, tc.tweak).dial().ask(get("/", tc.sent...)).expect(200, "")
-			if got, want := receive(t, heads), get("/", tc.want...); got != want {
+			f := startProxy(t, b.url, tc.tweak)
+			f.dial().ask(get("/", tc.sent...)).expect(200, "")
+			if got, want := receive(t, heads), f.withVia(get("/", tc.want...)); got != want {
 				t.Errorf("the backend got\n%s\nwant\n%s", got, want)
 			}
 		})
@@ -104,8 +111,9 @@ func TestTheBackendsNameIsTheHostWhenAskedOrNeeded(t *testing.T) {
 	if got := receive(t, heads); !strings.HasPrefix(got, want) {
 		t.Errorf("with no Host the backend got %q", got)
 	}
-	startProxy(t, b.url, func(c *Config) { c.RewriteHost = true }).dial().ask(get("/")).expect(200, "")
-	if got := receive(t, heads); got != want+message(fromLoopback) {
+	f := startProxy(t, b.url, func(c *Config) { c.RewriteHost = true })
+	f.dial().ask(get("/")).expect(200, "")
+	if got := receive(t, heads); got != want+f.withVia(message(fromLoopback)) {
 		t.Errorf("with RewriteHost the backend got %q", got)
 	}
 }
@@ -161,7 +169,7 @@ func startBodyWatcher(t *testing.T) (url string, began <-chan struct{}, ended <-
 func TestTheBodyLimitHoldsAtItsValue(t *testing.T) {
 	const limit = 100_000
 	url, _, ended := startBodyWatcher(t)
-	f := startProxy(t, url, func(c *Config) { c.MaxBodySize = limit })
+	f := startProxy(t, url, neverBuffer, func(c *Config) { c.MaxBodySize = limit })
 	body := strings.Repeat("x", limit)
 	for _, request := range []string{post(body), postHead(inChunks) + chunk(body) + lastChunk} {
 		f.dial().ask(request).expect(200, "")
@@ -197,7 +205,7 @@ func TestAnUploadThatBreaksOffDoesNotLookWholeToTheBackend(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			url, began, ended := startBodyWatcher(t)
-			f := startProxy(t, url)
+			f := startProxy(t, url, neverBuffer)
 			c := f.dial().ask(tc.start)
 			receive(t, began)
 			tc.breakOff(c)
@@ -215,7 +223,7 @@ func TestABackendMayAnswerBeforeTheUploadEnds(t *testing.T) {
 	refusal := message("HTTP/1.1 403 Forbidden", "Content-Length: 2") + "no"
 	t.Run("while the client pauses", func(t *testing.T) {
 		b := startScript(t, func(p *peer) { p.head(); p.send(refusal); p.awaitClose() })
-		f := startProxy(t, b.url)
+		f := startProxy(t, b.url, neverBuffer)
 		if !f.dial().ask(postHead("Content-Length: 1000000")+strings.Repeat("x", 20_000)).expect(403, "no").Close {
 			t.Error("the client was not told to stop")
 		}
@@ -238,6 +246,7 @@ func TestABackendMayAnswerBeforeTheUploadEnds(t *testing.T) {
 }
 
 func TestBothBodiesStreamAtOnce(t *testing.T) {
+	t.Parallel()
 	c := startProxy(t, startHandler(t, echo)).dial()
 	body := c.ask(postHead(inChunks) + chunk("one")).reply().Body
 	expectText(t, body, "one")

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -24,7 +25,10 @@ type tunnel struct {
 type tunnelKey struct{}
 
 func (x *exchange) startTunnel() error {
-	protocol := x.reply.Header.Peek(fasthttp.HeaderUpgrade)
+	var protocol []byte
+	if i := slices.IndexFunc(x.reply.fields, func(f field) bool { return f.kind == upgradeField }); i >= 0 {
+		protocol = x.reply.fields[i].value
+	}
 	if len(protocol) == 0 || !hasToken(x.request.upgrade, protocol) {
 		return errors.New("the backend switched to a protocol that was not offered")
 	}
@@ -32,6 +36,7 @@ func (x *exchange) startTunnel() error {
 	if err != nil {
 		return err
 	}
+	x.judge(nil)
 	x.conn.IgnoreDone()
 	x.copyReplyHead(noBody)
 	x.ctx.Response.Header.Set(fasthttp.HeaderConnection, "Upgrade")

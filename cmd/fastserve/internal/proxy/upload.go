@@ -1,7 +1,6 @@
 package proxy
 
 import (
-	"bytes"
 	"io"
 	"strconv"
 	"sync/atomic"
@@ -25,9 +24,10 @@ type upload struct {
 	conn     *upstream.Conn
 	body     io.Reader
 	length   int64 // or chunked
+	live     bool  // body waits for the client
 	ended    chan struct{}
 
-	received atomic.Bool             // the client has sent the whole body
+	received atomic.Bool             // the whole body has been read
 	fault    atomic.Pointer[failure] // what was wrong with it
 	sent     bool                    // the backend has all of it; read after ended
 }
@@ -35,7 +35,7 @@ type upload struct {
 func startUpload(x *exchange) *upload {
 	u := &upload{
 		ctx: x.ctx, settings: x.settings, conn: x.conn,
-		body: x.request.stream, length: int64(x.request.length),
+		body: x.request.stream, length: int64(x.request.length), live: x.request.stillComing,
 		ended: make(chan struct{}),
 	}
 	go func() {
@@ -104,19 +104,19 @@ func frameChunk(buf *[bufferSize]byte, n int) []byte {
 }
 
 func appendLastChunk(dst []byte, h *fasthttp.RequestHeader) []byte {
-	dst = append(dst, "0\r\n"...)
+	return append(appendTrailer(append(dst, "0\r\n"...), h), "\r\n"...)
+}
+
+func appendTrailer(dst []byte, h *fasthttp.RequestHeader) []byte {
 	// Some backends merge trailers into the header, so the same fields are kept out.
 	var connection connectionOptions
 	var stranger forwarded
-	for lines := h.TrailerHeader(); len(lines) > len("\r\n"); {
-		var name, value []byte
-		name, lines, _ = bytes.Cut(lines, []byte(": "))
-		value, lines, _ = bytes.Cut(lines, []byte("\r\n"))
-		if !connection.hopByHop(name) && !stranger.intercept(name, value) {
+	for name, value := range fieldsIn(h.TrailerHeader()) {
+		if !connection.hopByHop(name, kindOf(name)) && !stranger.intercept(name, value) {
 			dst = appendField(dst, name, value)
 		}
 	}
-	return append(dst, "\r\n"...)
+	return dst
 }
 
 // stop ends the upload, and reports whether the backend got all of it. The
@@ -125,7 +125,7 @@ func (u *upload) stop() (complete bool) {
 	select {
 	case <-u.ended:
 	default:
-		if !u.received.Load() {
+		if u.live && !u.received.Load() {
 			_ = u.ctx.SetReadDeadline(longAgo)
 		}
 		u.conn.InterruptWrite(func() { <-u.ended })

@@ -193,7 +193,7 @@ func (q *Queue) newExtent() (offset int64, ok bool) {
 func (q *Queue) warn(cause error) {
 	if !q.warned {
 		q.warned = true
-		q.store.shortages.Add(1)
+		q.store.OnShortage()
 		q.store.log.Warn("cannot spool to disk; a slow client may hold a backend", "error", cause)
 	}
 }

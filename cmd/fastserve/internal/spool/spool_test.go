@@ -113,6 +113,8 @@ func TestQueuesShareTheBoundsAndTheirFilesHaveNoName(t *testing.T) {
 	const limit = 4 << 20
 	dir := t.TempDir()
 	s, log := newStore(t, dir, limit)
+	shortages := 0
+	s.OnShortage = func() { shortages++ }
 	data, queues := noise(2<<20), 2*storeMemory/queueMemory
 	for range queues {
 		q := s.NewQueue()
@@ -124,8 +126,8 @@ func TestQueuesShareTheBoundsAndTheirFilesHaveNoName(t *testing.T) {
 	if disk, memory := s.DiskBytes(), s.memory.Load(); disk != limit || memory != int64(storeMemory+queues/2*blockSize) {
 		t.Errorf("%d bytes of disk and %d of memory", disk, memory)
 	}
-	if s.Shortages() != uint64(queues-queueShare) || !strings.Contains(log.String(), "max_spool_bytes") {
-		t.Errorf("%d shortages, and the log has %.200q", s.Shortages(), log)
+	if shortages != queues-queueShare || !strings.Contains(log.String(), "max_spool_bytes") {
+		t.Errorf("%d shortages, and the log has %.200q", shortages, log)
 	}
 	if names, err := os.ReadDir(dir); err != nil || len(names) > 0 {
 		t.Errorf("the directory has %v (%v)", names, err)

@@ -41,19 +41,22 @@ type file interface {
 
 // Store is the memory and disk space that Queues share. It is safe for concurrent use.
 type Store struct {
+	// OnShortage is called once for each Queue that is refused disk space within its
+	// share. Replace it before the Store is used.
+	OnShortage func()
+
 	// Immutable.
 	log    *slog.Logger
 	create func() (file, error)
 
 	diskLimit    atomic.Int64
 	disk, memory atomic.Int64 // in use
-	shortages    atomic.Uint64
 }
 
 // NewStore returns a Store that uses no disk until SetDiskLimit. Its files go in
 // dir, or the system's temporary directory if that is "". log should limit its rate.
 func NewStore(dir string, log *slog.Logger) *Store {
-	return &Store{log: log, create: func() (file, error) { return createUnlinked(dir) }}
+	return &Store{OnShortage: func() {}, log: log, create: func() (file, error) { return createUnlinked(dir) }}
 }
 
 // createUnlinked returns a file that goes when it is closed, or the process dies.
@@ -79,9 +82,6 @@ func (s *Store) Capacity() int64 { return queueMemory + s.fileLimit() }
 
 // DiskBytes returns the size of all files together.
 func (s *Store) DiskBytes() int64 { return s.disk.Load() }
-
-// Shortages counts the Queues that were refused disk space within their share.
-func (s *Store) Shortages() uint64 { return s.shortages.Load() }
 
 // take adds n to used unless that would pass limit.
 func take(used *atomic.Int64, n, limit int64) bool {

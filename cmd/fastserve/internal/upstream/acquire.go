@@ -18,6 +18,11 @@ type Claim struct {
 	// After is the discarded connection on which the request has just failed.
 	// It then gets a new one, to another backend if there is one.
 	After *Conn
+
+	// Client, unless it is the zero value, gets the connection that is bound to it.
+	Client Client
+	// Bind binds the connection to Client, whose credentials it will carry.
+	Bind bool
 }
 
 // place is the right to one connection of a backend. Whoever holds one ends with
@@ -27,6 +32,7 @@ type place struct {
 	opts    *Options
 	idle    *Conn // a connection to check and use; nil to make one
 	rivals  int   // how many other backends there are
+	trial   bool  // its request finds out whether the backend is back
 }
 
 type waiter struct {
@@ -42,6 +48,7 @@ func (p *Pool) Acquire(claim Claim) (*Conn, error) {
 	if claim.After != nil {
 		p.meters.retries.Inc()
 	}
+	claim.Stream = claim.Stream && !claim.Bind // signing in takes several requests on one connection
 	for failures := 0; ; failures++ {
 		pl, err := p.reserve(&claim, failures > 0 || claim.After != nil)
 		if err != nil {
@@ -49,6 +56,11 @@ func (p *Pool) Acquire(claim Claim) (*Conn, error) {
 		}
 		c, err := p.connect(pl, &claim)
 		if err == nil {
+			if claim.Bind {
+				p.mu.Lock()
+				p.bind(c, claim.Client)
+				p.unlock()
+			}
 			pl.backend.meters.requests.Inc()
 			return c, nil
 		}
@@ -63,6 +75,13 @@ func (p *Pool) Acquire(claim Claim) (*Conn, error) {
 func (p *Pool) reserve(claim *Claim, hadTurn bool) (place, error) {
 	now := p.now()
 	p.mu.Lock()
+	if len(p.bound) > 0 && claim.Client != (Client{}) {
+		if pl, err := p.takeBound(claim); pl.backend != nil || err != nil {
+			p.unlock()
+			return pl, err
+		}
+		now = p.now()
+	}
 	if claim.Stream || hadTurn || p.queue.Len() == 0 {
 		if b := p.choose(claim, now); b != nil {
 			pl := p.occupy(b, claim, now)
@@ -102,9 +121,9 @@ func (p *Pool) refusal(claim *Claim, now instant) error {
 	}
 	// The backends share one queue, so that none idles while another has a
 	// backlog. Each that is in use adds its own allowance to it.
-	waiting, desperate := p.queue.Len(), p.allSkipped(now)
+	waiting, wanted := p.queue.Len(), p.bestProspect(now)
 	for _, b := range p.backends {
-		if desperate || !b.skipped(now) {
+		if b.prospect(now) == wanted {
 			if waiting -= max(p.opts.MaxOpenRequests-b.running, 0); waiting < 0 {
 				return nil
 			}
@@ -175,14 +194,14 @@ func (p *Pool) occupy(b *backend, claim *Claim, now instant) place {
 	*b.places(claim.Stream)++
 	pl := place{backend: b, opts: p.opts, rivals: len(p.backends) - 1}
 	switch {
-	case b.down() && !b.skipped(now):
-		// This request finds out whether b is back; the others keep away.
-		b.skipTill = now + max(b.backoff, p.opts.ConnectTimeout)
+	case b.down() && b.prospect(now) == good:
+		pl.trial = true
+		b.beginTrial(p.opts, now)
 	case !claim.Stream && claim.After == nil:
 		pl.idle = p.takeIdle(b, claim, now)
 	}
-	for b.overfull(p.opts) && len(b.idle) > 0 {
-		p.retireOldestIdle(b)
+	for b.overfull(p.opts) && b.unused() > 0 {
+		p.retireSpare(b)
 	}
 	return pl
 }

@@ -18,7 +18,7 @@ type Conn struct {
 	// Immutable.
 	pool     *Pool
 	backend  *backend
-	socket   *tcpSocket
+	socket   *streamSocket
 	wire     net.Conn // socket, or TLS over it
 	openedAt instant
 	jitter   float64 // the share taken off MaxLifetime
@@ -33,12 +33,16 @@ type Conn struct {
 	reused  bool
 	check   check
 	idleFor time.Duration
+	bound   bool // to client
+	client  Client
 
 	// Under Pool.mu.
 	lent          bool
-	stream        bool // its place is a stream's
-	answered      bool // it has carried a whole reply
-	resting       bool // see Reuse.Rest
+	stream        bool          // its place is a stream's
+	answered      bool          // it has carried a whole reply
+	resting       bool          // see Reuse.Rest
+	trial         bool          // see place.trial
+	free          chan struct{} // closes when a bound connection comes back; nil unless awaited
 	closed        bool
 	closeReason   closeReason
 	since         instant       // when it was last lent or given back
@@ -60,6 +64,10 @@ func (c *Conn) lend(claim *Claim, now instant) {
 
 // Authority returns the backend's name as a Host header gives it.
 func (c *Conn) Authority() string { return c.backend.authority }
+
+// Backend returns the backend's URL, or unix:PATH. A pointer goes into an interface
+// without allocating.
+func (c *Conn) Backend() *string { return &c.backend.name }
 
 // Reused reports whether the connection was open before this request wanted it.
 func (c *Conn) Reused() bool { return c.reused }
@@ -197,6 +205,7 @@ func (c *Conn) Detach() (aborted <-chan struct{}, err error) {
 		b.streams++
 		p.vacate(b, false, now)
 	}
+	p.unbind(c)
 	c.aborted = make(chan struct{})
 	return c.aborted, nil
 }

@@ -10,12 +10,16 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 )
 
 // addressTTL is how long a name's addresses are used before the next new
 // connection resolves it again, and how long one that failed is tried last.
 const addressTTL = 5 * time.Second
+
+// maxDialPause is the longest wait between attempts on a Unix socket that is busy.
+const maxDialPause = 50 * time.Millisecond
 
 // open makes a connection for a place, or vacates the place. A client that leaves
 // does not cut the attempt short, or a backend that never answers would never be
@@ -24,36 +28,27 @@ func (p *Pool) open(ctx context.Context, pl place, claim *Claim) (*Conn, error) 
 	b, began := pl.backend, p.now()
 	c, err := p.dial(ctx, b, pl.opts)
 
-	p.mu.Lock()
-	now, wasDown := p.now(), b.down()
-	switch {
-	case p.life.Err() != nil:
-		if c != nil {
-			p.retire(c, closedCancelled)
+	p.judge(b, err, func(now instant) {
+		switch {
+		case p.life.Err() != nil:
+			if c != nil {
+				p.retire(c, closedCancelled)
+			}
+			c, err = nil, ErrClosed
+		case err == nil:
+			b.reached()
+			b.meters.opened.Inc()
+			c.openedAt, c.trial = now, pl.trial && b.down()
+			c.lend(claim, now)
+			p.adopt(c)
+		case ctx.Err() == nil:
+			b.meters.connectFailures.Inc()
+			b.markDown(Unreachable, began, now)
 		}
-		c, err = nil, ErrClosed
-	case err == nil:
-		b.backoff = 0
-		b.meters.opened.Inc()
-		c.openedAt = now
-		c.lend(claim, now)
-		p.adopt(c)
-		p.dispatch(now)
-	case ctx.Err() == nil:
-		b.meters.connectFailures.Inc()
-		b.markDown(began, now)
-	}
-	if err != nil {
-		p.vacate(b, claim.Stream, now)
-	}
-	isDown := b.down()
-	p.unlock()
-
-	if isDown && !wasDown {
-		p.log.Warn("backend is unreachable", "backend", b.target.String(), "error", err)
-	} else if wasDown && !isDown {
-		p.log.Info("backend is reachable again", "backend", b.target.String())
-	}
+		if err != nil {
+			p.vacate(b, claim.Stream, now)
+		}
+	})
 	return c, err
 }
 
@@ -63,6 +58,40 @@ func (p *Pool) dial(ctx context.Context, b *backend, opts *Options) (*Conn, erro
 		ctx, cancel = context.WithTimeout(ctx, opts.ConnectTimeout)
 		defer cancel()
 	}
+	connect := p.dialHost
+	if b.target.Path != "" {
+		connect = p.dialPath
+	}
+	c, err := connect(ctx, b, opts)
+	if err == nil {
+		return c, nil
+	}
+	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
+		err = fmt.Errorf("%w: %w", ErrTimeout, err)
+	}
+	return nil, fmt.Errorf("connecting to %s: %w", b.target, err)
+}
+
+// dialPath connects to a Unix socket. Where TCP would wait for room in a full accept
+// queue, Linux fails such a connect at once, so it is tried until there is some.
+func (p *Pool) dialPath(ctx context.Context, b *backend, opts *Options) (*Conn, error) {
+	for pause := time.Millisecond; ; pause = min(2*pause, maxDialPause) {
+		conn, err := new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: b.target.Path})
+		if err == nil {
+			return p.newConn(ctx, b, opts, conn)
+		}
+		if !errors.Is(err, syscall.EAGAIN) {
+			return nil, err
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil, fmt.Errorf("its accept queue is full: %w", ctx.Err())
+		}
+	}
+}
+
+func (p *Pool) dialHost(ctx context.Context, b *backend, opts *Options) (*Conn, error) {
 	addrs, err := p.addresses(ctx, b)
 	for i, addr := range addrs {
 		var c *Conn
@@ -74,10 +103,7 @@ func (p *Pool) dial(ctx context.Context, b *backend, opts *Options) (*Conn, erro
 		}
 		b.addrs.demote(addr, p.now())
 	}
-	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
-		err = fmt.Errorf("%w: %w", ErrTimeout, err)
-	}
-	return nil, fmt.Errorf("connecting to %s: %w", b.target, err)
+	return nil, err
 }
 
 // dialAddress connects to one address in its share of the time left, so that one
@@ -92,7 +118,19 @@ func (p *Pool) dialAddress(ctx context.Context, b *backend, opts *Options, addr 
 	if err != nil {
 		return nil, err
 	}
-	socket, err := newTCPSocket(tcp, b.target.TLS)
+	return p.newConn(ctx, b, opts, tcp)
+}
+
+// netSocket is a *net.TCPConn or a *net.UnixConn.
+type netSocket interface {
+	net.Conn
+	syscall.Conn
+	CloseWrite() error
+}
+
+// newConn takes conn over, and closes it on failure.
+func (p *Pool) newConn(ctx context.Context, b *backend, opts *Options, conn netSocket) (*Conn, error) {
+	socket, err := newStreamSocket(conn, b.target.TLS)
 	c := &Conn{pool: p, backend: b, socket: socket, wire: socket, jitter: rand.Float64() / 10}
 	if err == nil && b.target.TLS {
 		secure := tls.Client(socket, &tls.Config{
@@ -104,7 +142,7 @@ func (p *Pool) dialAddress(ctx context.Context, b *backend, opts *Options, addr 
 		c.wire, err = secure, secure.HandshakeContext(ctx)
 	}
 	if err != nil {
-		_ = tcp.Close()
+		_ = conn.Close()
 		return nil, err
 	}
 	return c, nil

@@ -133,6 +133,7 @@ func (c *Conn) Recycle(r Reuse) {
 	now := p.now()
 	p.mu.Lock()
 	defer p.unlock()
+	c.endTrial(now)
 	c.lent, c.done, c.since, c.resting = false, nil, now, r.Rest
 	// The margin covers the round trip, and backends whose timers run early.
 	c.keepFor = r.KeepAlive - min(r.KeepAlive/2, time.Second)
@@ -155,6 +156,8 @@ func (p *Pool) shelve(c *Conn, now instant) {
 		p.retire(c, reason)
 	case b.removed || b.overfull(p.opts) || p.opts.MaxIdle == 0:
 		p.retire(c, closedSurplus)
+	case c.bound:
+		p.keepBound(c)
 	default:
 		b.idle = append(b.idle, c)
 	}
@@ -172,6 +175,7 @@ func (c *Conn) Discard() {
 		return
 	}
 	c.lent = false
+	c.endTrial(now)
 	reason := closedUnusable
 	if c.Err() != nil {
 		reason = closedByBackend
@@ -190,11 +194,21 @@ func (p *Pool) retire(c *Conn, reason closeReason) {
 	}
 	c.closed, c.closeReason = true, reason
 	delete(p.conns, c)
+	p.unbind(c)
 	c.backend.meters.closed[reason].Inc()
 	p.retired = append(p.retired, c)
 }
 
-func (p *Pool) retireOldestIdle(b *backend) {
-	p.retire(b.idle[0], closedSurplus)
-	b.idle = slices.Delete(b.idle, 0, 1)
+// retireSpare closes the unused connection that will be missed least.
+func (p *Pool) retireSpare(b *backend) {
+	if len(b.idle) > 0 {
+		p.retireOldest(&b.idle)
+	} else {
+		p.retireOldest(&b.kept)
+	}
+}
+
+func (p *Pool) retireOldest(list *[]*Conn) {
+	p.retire((*list)[0], closedSurplus)
+	*list = slices.Delete(*list, 0, 1)
 }

@@ -95,23 +95,24 @@ func (p *Pool) CountFailure(timedOut bool) {
 
 type backendMeters struct {
 	registry
-	requests, opened, connectFailures *metrics.Counter
-	closed                            [closeReasons]*metrics.Counter
+	requests, failures, opened, connectFailures *metrics.Counter
+	closed                                      [closeReasons]*metrics.Counter
 }
 
 func newBackendMeters(p *Pool, b *backend) backendMeters {
-	labels := p.meters.labels + "," + stats.Label("backend", b.target.String())
+	labels := p.meters.labels + "," + stats.Label("backend", b.name)
 	m := backendMeters{registry: registry{set: p.meters.set, labels: labels}}
 	m.gauge("upstream_active_connections", p, func() int { return b.running })
-	m.gauge("upstream_idle_connections", p, func() int { return len(b.idle) })
+	m.gauge("upstream_idle_connections", p, b.unused)
 	m.gauge("upstream_open_streams", p, func() int { return b.streams })
 	m.gauge("upstream_backend_up", p, func() int {
-		if b.down() {
+		if b.state() != Up {
 			return 0
 		}
 		return 1
 	})
 	m.requests = m.counter("upstream_requests_total")
+	m.failures = m.counter("upstream_backend_failures_total")
 	m.opened = m.counter("upstream_connections_opened_total")
 	m.connectFailures = m.counter("upstream_connect_failures_total")
 	for reason, name := range closeReasonNames {

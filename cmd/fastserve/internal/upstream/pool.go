@@ -1,6 +1,6 @@
 // Package upstream keeps the connections to a proxy's backends. It chooses the
-// backend, bounds connections and waiting, and times out or drops exchanges. It
-// knows nothing of the HTTP that the connections carry.
+// backend by its load and health, bounds connections and waiting, and times out or
+// drops exchanges. It knows nothing of the HTTP that the connections carry.
 //
 // fasthttp's HostClient is not used because it owns both the socket and the
 // exchange: it does not check an idle connection before reuse, bound its queue
@@ -43,6 +43,7 @@ var (
 type Options struct {
 	Targets []Target       // at least one, each only once
 	Roots   *x509.CertPool // verifies TLS backends; nil for the system's
+	Probe   Probe          // nil for none; see Watch
 
 	MaxConnections    int // per backend: busy, idle and connecting; streams aside
 	MaxOpenRequests   int // per backend: running and waiting; streams aside
@@ -62,20 +63,21 @@ type Options struct {
 type Host struct {
 	Name     string // the server_name label
 	Metrics  *metrics.Set
-	Logger   *slog.Logger
-	Draining func() bool // see Conn.OutlastDrain
+	Logger   *slog.Logger // hears of each change in a backend's State
+	Draining func() bool  // see Conn.OutlastDrain
 }
 
 // Pool hands out connections to a set of backends. It is safe for concurrent use.
 type Pool struct {
 	// Immutable.
-	log      *slog.Logger
-	draining func() bool
-	meters   poolMeters
-	lookup   func(ctx context.Context, network, host string) ([]netip.Addr, error)
-	epoch    time.Time
-	life     context.Context // ends at Close
-	endLife  context.CancelFunc
+	log           *slog.Logger
+	draining      func() bool
+	meters        poolMeters
+	lookup        func(ctx context.Context, network, host string) ([]netip.Addr, error)
+	probeInterval time.Duration
+	epoch         time.Time
+	life          context.Context // ends at Close
+	endLife       context.CancelFunc
 
 	// configuring is held around mu while backends come and go, so that their
 	// metrics are registered in the same order.
@@ -87,18 +89,21 @@ type Pool struct {
 	turn     int        // where the next search for a backend starts
 	queue    list.List  // of *waiter, oldest first
 	conns    map[*Conn]struct{}
-	retired  []*Conn // for unlock to close
+	bound    map[Client]*Conn // lent or idle
+	retired  []*Conn          // for unlock to close
 	sweeping bool
 }
 
 // New returns a Pool with no connections.
 func New(opts Options, host Host) *Pool {
 	p := &Pool{
-		log:      host.Logger,
-		draining: host.Draining,
-		lookup:   net.DefaultResolver.LookupNetIP,
-		epoch:    time.Now(),
-		conns:    map[*Conn]struct{}{},
+		log:           host.Logger,
+		draining:      host.Draining,
+		lookup:        net.DefaultResolver.LookupNetIP,
+		epoch:         time.Now(),
+		conns:         map[*Conn]struct{}{},
+		bound:         map[Client]*Conn{},
+		probeInterval: probeInterval,
 	}
 	p.life, p.endLife = context.WithCancel(context.Background())
 	p.meters = newPoolMeters(p, host.Metrics, host.Name)
@@ -133,8 +138,13 @@ func (p *Pool) install(opts *Options, next []*backend) {
 	p.opts, p.backends, p.turn = opts, next, 0
 	for _, b := range removed {
 		b.removed = true
-		for len(b.idle) > 0 {
-			p.retireOldestIdle(b)
+		for b.unused() > 0 {
+			p.retireSpare(b)
+		}
+	}
+	for _, b := range next {
+		if opts.Probe == nil {
+			b.probes = probeRecord{}
 		}
 	}
 	p.dispatch(p.now())

@@ -1,7 +1,6 @@
 package upstream
 
 import (
-	"net"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -9,13 +8,13 @@ import (
 	"github.com/fastserve/fastserve/internal/socket"
 )
 
-// tcpSocket is a TCP connection with a cheaper Read, and two operations that
+// streamSocket is a connection with a cheaper Read, and two operations that
 // package net lacks. All three are for the one goroutine that reads.
-type tcpSocket struct {
-	*net.TCPConn
+type streamSocket struct {
+	netSocket
 	raw    syscall.RawConn
 	secure bool      // TLS reads it, so a look must leave its input in place
-	fd     socket.FD // TCPConn's own: used only in callbacks of raw, and never closed
+	fd     socket.FD // netSocket's own: used only in callbacks of raw, and never closed
 
 	// The callbacks are made once, and pass their values here, so that a
 	// request allocates nothing.
@@ -28,17 +27,17 @@ type tcpSocket struct {
 	scratch               [1]byte
 }
 
-func newTCPSocket(conn *net.TCPConn, secure bool) (*tcpSocket, error) {
+func newStreamSocket(conn netSocket, secure bool) (*streamSocket, error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return nil, err
 	}
-	s := &tcpSocket{TCPConn: conn, raw: raw, secure: secure}
+	s := &streamSocket{netSocket: conn, raw: raw, secure: secure}
 	s.receiveStep, s.sendStep, s.peekStep = s.receiveOnce, s.sendOnce, s.peekOnce
 	return s, raw.Control(func(fd uintptr) { s.fd.Init(int(fd)) })
 }
 
-func (s *tcpSocket) Read(p []byte) (int, error) {
+func (s *streamSocket) Read(p []byte) (int, error) {
 	s.buf = p
 	err := s.raw.Read(s.receiveStep)
 	if s.buf = nil; err != nil {
@@ -47,7 +46,7 @@ func (s *tcpSocket) Read(p []byte) (int, error) {
 	return s.moved, s.err
 }
 
-func (s *tcpSocket) receiveOnce(uintptr) (done bool) {
+func (s *streamSocket) receiveOnce(uintptr) (done bool) {
 	s.moved, s.err = s.fd.Read(s.buf)
 	return !socket.WouldBlock(s.err)
 }
@@ -55,7 +54,7 @@ func (s *tcpSocket) receiveOnce(uintptr) (done bool) {
 // sendAndAwait sends as much of p as the socket takes at once. If that is all of
 // it, it waits for something to arrive. It leaves errors for the next read or
 // write to find.
-func (s *tcpSocket) sendAndAwait(p []byte) int {
+func (s *streamSocket) sendAndAwait(p []byte) int {
 	s.buf, s.moved = p, 0
 	// Sending from inside a read means that readiness is armed before the
 	// backend can answer.
@@ -64,7 +63,7 @@ func (s *tcpSocket) sendAndAwait(p []byte) int {
 	return s.moved
 }
 
-func (s *tcpSocket) sendOnce(uintptr) (done bool) {
+func (s *streamSocket) sendOnce(uintptr) (done bool) {
 	if s.moved > 0 {
 		return true
 	}
@@ -74,13 +73,13 @@ func (s *tcpSocket) sendOnce(uintptr) (done bool) {
 
 // peek looks at the socket's input without waiting. In cleartext it may take a
 // byte, which is cheaper: such a connection is of no more use anyway.
-func (s *tcpSocket) peek() arrival {
+func (s *streamSocket) peek() arrival {
 	s.found = arrived
 	_ = s.raw.Control(s.peekStep)
 	return s.found
 }
 
-func (s *tcpSocket) peekOnce(fd uintptr) {
+func (s *streamSocket) peekOnce(fd uintptr) {
 	if !s.secure {
 		if _, err := s.fd.Read(s.scratch[:]); socket.WouldBlock(err) {
 			s.found = nothing

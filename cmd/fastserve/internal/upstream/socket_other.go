@@ -2,13 +2,11 @@
 
 package upstream
 
-import "net"
+// streamSocket is a connection without the shortcuts that Linux allows.
+type streamSocket struct{ netSocket }
 
-// tcpSocket is a TCP connection without the shortcuts that Linux allows.
-type tcpSocket struct{ *net.TCPConn }
+func newStreamSocket(conn netSocket, _ bool) (*streamSocket, error) { return &streamSocket{conn}, nil }
 
-func newTCPSocket(conn *net.TCPConn, _ bool) (*tcpSocket, error) { return &tcpSocket{conn}, nil }
+func (*streamSocket) sendAndAwait([]byte) int { return 0 }
 
-func (*tcpSocket) sendAndAwait([]byte) int { return 0 }
-
-func (*tcpSocket) peek() arrival { return unknown }
+func (*streamSocket) peek() arrival { return unknown }

@@ -12,8 +12,8 @@ const (
 	tick = 50 * time.Millisecond
 
 	// Idle sockets are asked whether their backend has hung up on one tick in
-	// probeEvery, since that takes a system call each.
-	probeEvery = 20
+	// lookEvery, since that takes a system call each.
+	lookEvery = 20
 
 	// surplusGrace is how long a connection beyond the idle caps is kept. Under
 	// load replies come in batches, and closing a batch's connections at once
@@ -39,14 +39,14 @@ func (p *Pool) sweepWhileNeeded() {
 		case <-p.life.Done():
 			return
 		}
-		if !p.sweep(n%probeEvery == 0) {
+		if !p.sweep(n%lookEvery == 0) {
 			return
 		}
 	}
 }
 
 // sweep reports whether any connection is left to look after.
-func (p *Pool) sweep(probe bool) bool {
+func (p *Pool) sweep(look bool) bool {
 	draining := p.draining()
 	p.mu.Lock()
 	defer p.unlock()
@@ -56,8 +56,9 @@ func (p *Pool) sweep(probe bool) bool {
 			p.supervise(c, draining, now)
 		}
 	}
+	spent := func(c *Conn) bool { return p.retireIfSpent(c, look, now) }
 	for _, b := range p.backends {
-		b.idle = slices.DeleteFunc(b.idle, func(c *Conn) bool { return p.retireIfSpent(c, probe, now) })
+		b.idle, b.kept = slices.DeleteFunc(b.idle, spent), slices.DeleteFunc(b.kept, spent)
 	}
 	p.trimIdle(now)
 	p.dispatch(now) // a backend's time to be skipped may have run out
@@ -104,13 +105,13 @@ func (p *Pool) abort(c *Conn, cause error, reason closeReason) {
 	p.retire(c, reason)
 }
 
-func (p *Pool) retireIfSpent(c *Conn, probe bool, now instant) bool {
+func (p *Pool) retireIfSpent(c *Conn, look bool, now instant) bool {
 	if reason, ok := p.expired(c, now); ok {
 		p.retire(c, reason)
 		return true
 	}
 	// On a TLS connection not yet used, what has arrived may be a session ticket.
-	if probe && (c.answered || !c.backend.target.TLS) && c.socket.peek() == arrived {
+	if look && (c.answered || !c.backend.target.TLS) && c.socket.peek() == arrived {
 		c.backend.habits.sawHangUp(now-c.since, now)
 		p.retire(c, closedByBackend)
 		return true
@@ -124,7 +125,7 @@ func (p *Pool) trimIdle(now instant) {
 	total := 0
 	for _, b := range p.backends {
 		for spare(b) && (reached(len(b.idle)-1, p.opts.MaxIdlePerBackend) || b.overfull(p.opts)) {
-			p.retireOldestIdle(b)
+			p.retireOldest(&b.idle)
 		}
 		total += len(b.idle)
 	}
@@ -138,6 +139,6 @@ func (p *Pool) trimIdle(now instant) {
 		if oldest == nil {
 			return
 		}
-		p.retireOldestIdle(oldest)
+		p.retireOldest(&oldest.idle)
 	}
 }

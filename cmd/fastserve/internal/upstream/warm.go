@@ -74,7 +74,7 @@ func (p *Pool) warm(ctx context.Context, b *backend, n int) error {
 func (p *Pool) reserveToWarm(b *backend, n int) (place, bool) {
 	p.mu.Lock()
 	defer p.unlock()
-	o, have := p.opts, b.running+len(b.idle)
+	o, have := p.opts, b.running+b.unused()
 	if b.removed || have >= n || b.full(o, false) || reached(have, o.MaxConnections) ||
 		reached(have, o.MaxIdlePerBackend) || o.MaxIdle == 0 || have >= max(o.MaxIdle/len(p.backends), 1) {
 		return place{}, false
