@@ -21,15 +21,17 @@ import (
 const usage = `Usage: scripts/bench [record] [SECTION... | all] [flags]
 
 With no section, runs compare in quick mode, which takes about two minutes.
-"record" runs the sections (all, if none is named) in full and rewrites their
-tables in docs/performance.md and their charts in docs/charts.
+"record" runs the sections (all, if none is named) with every peer, and rewrites
+their results in bench/recorded, docs/performance.md and docs/charts.
+A run that fails is left out and listed, and the exit status is then 1.
 
 Examples:
   scripts/bench --workloads keepalive --peers fastserve,fasthttp --rounds 3 --duration 2s
   scripts/bench --workloads pipelined --peers fastserve --profile
   scripts/bench --workloads keepalive --peers fastserve --command '/path/to/server --port $PORT'
+  scripts/bench compare idle --peers fastserve --old /path/to/earlier/build
   scripts/bench http2 http2-idle http2-upload
-  scripts/bench record idle tls
+  scripts/bench record static tls --rounds 5 --duration 1s
 `
 
 // plan is what the command line asks for.
@@ -64,6 +66,7 @@ func parse(args []string) (plan, error) {
 	flags.StringSliceVar(&p.Workloads, "workloads", nil, "only these workloads, by the names in the tables")
 	flags.StringSliceVar(&p.Peers, "peers", nil, "only these servers, by the names in the tables")
 	flags.StringVar(&p.Command, "command", "", "also measure the server that this shell command starts on 127.0.0.1:$PORT")
+	flags.StringVar(&p.Old, "old", "", "also measure this other build of bench/servers/fastserve, named by its full path")
 	flags.BoolVar(&p.Profile, "profile", false, "save a CPU profile of each Go server under each workload")
 	flags.StringVar(&p.Out, "out", "results", "folder for tables, JSON, charts and profiles, relative to bench/")
 	flags.Usage = func() {
@@ -87,8 +90,10 @@ func parse(args []string) (plan, error) {
 	switch {
 	case p.Rounds < 1 || p.Duration < 100*time.Millisecond:
 		return p, errors.New("--rounds must be at least 1 and --duration at least 100ms")
-	case p.record && (len(p.Workloads)+len(p.Peers) > 0 || p.Command != "" || p.Profile):
-		return p, errors.New("record writes whole sections: leave out --workloads, --peers, --command and --profile")
+	case p.record && (len(p.Workloads)+len(p.Peers) > 0 || p.Command != "" || p.Old != "" || p.Profile):
+		return p, errors.New("record writes whole sections: leave out --workloads, --peers, --command, --old and --profile")
+	case p.Old != "" && !filepath.IsAbs(p.Old):
+		return p, errors.New("--old needs a full path")
 	}
 	return p, p.choose(names)
 }
@@ -123,6 +128,9 @@ func (p plan) command(s harness.Section) string {
 	if len(p.Peers) > 0 {
 		line += " --peers " + strings.Join(p.Peers, ",")
 	}
+	if p.Old != "" {
+		line += " --old " + p.Old
+	}
 	return fmt.Sprintf("%s --rounds %d --duration %s", line, p.Rounds, p.Duration)
 }
 
@@ -147,7 +155,7 @@ func (p plan) run() (err error) {
 			return errors.New("interrupted")
 		}
 		if failure != nil {
-			env.Progress("%s failed", s.Name)
+			env.Progress("%s: %v", s.Name, failure)
 			err = errors.Join(err, fmt.Errorf("%s: %w", s.Name, failure))
 		}
 	}
@@ -158,17 +166,21 @@ func (p plan) runSection(ctx context.Context, env *harness.Env, s harness.Sectio
 	started := time.Now()
 	env.Progress("%s: %s", s.Name, s.Summary)
 	report, err := s.Run(ctx, env)
+	failures := env.TakeFailures()
 	if err = errors.Join(err, ctx.Err()); err != nil {
 		return err
 	}
-	r := result{s.Name, started, env.Machine(ctx), p.command(s), report}
-	fmt.Printf("\n## %s\n\n%s%s\n", s.Name, r.markdown(p.Out), r.versions())
+	r := result{s.Name, started, env.Machine(ctx), p.command(s), failures, report}
+	fmt.Printf("\n%s\n%s\n", r.full(p.Out), harness.Markdown(r.Headline))
 	if err := r.save(p.Out); err != nil {
 		return err
 	}
 	env.Progress("%s took %s; results are in %s", s.Name, time.Since(started).Round(time.Second), p.Out)
 	if p.record {
-		return r.record(filepath.Join(env.Root, "docs"))
+		err = r.record(env.Root)
 	}
-	return nil
+	if len(failures) > 0 {
+		err = errors.Join(err, fmt.Errorf("the results leave out %d failed runs, of which the first was %s", len(failures), failures[0]))
+	}
+	return err
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -25,53 +26,57 @@ func TestRecordRunsEverythingInFullUnlessAFlagSaysOtherwise(t *testing.T) {
 }
 
 func TestBadCommandLinesAreRefused(t *testing.T) {
-	for _, line := range []string{"nonesuch", "--rounds 0", "--duration 1ms", "record --peers nginx", "record --profile"} {
+	for _, line := range []string{"nonesuch", "--rounds 0", "--duration 1ms", "record --peers nginx", "record --profile", "record --old /a", "--old a"} {
 		if _, err := parse(strings.Fields(line)); err == nil {
 			t.Errorf("%q was accepted", line)
 		}
 	}
 }
 
-func TestRecordRewritesOnlyItsOwnSection(t *testing.T) {
-	docs := t.TempDir()
-	page := filepath.Join(docs, "performance.md")
-	const rest = "<!-- bench:b -->\nkept\n<!-- /bench:b -->\n<!-- bench:versions --><!-- /bench:versions -->"
-	if err := os.WriteFile(page, []byte("prose\n<!-- bench:a -->\nstale\n<!-- /bench:a -->\n"+rest), 0o600); err != nil {
+func TestRecordPutsTheHeadlineOnThePageAndTheRestBesideTheHarness(t *testing.T) {
+	root := t.TempDir()
+	const page = "prose\n<!-- bench:a -->\nstale\n<!-- /bench:a -->\n<!-- bench:b -->\nkept\n<!-- /bench:b -->\n"
+	if err := errors.Join(os.Mkdir(filepath.Join(root, "docs"), 0o700), os.WriteFile(filepath.Join(root, pagePath), []byte(page), 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	r := result{Section: "a", Report: &harness.Report{Figure: &chart.Figure{Title: "Chart"}}}
-	r.Target("fresh", "1", "2", false)
-	for range 2 {
-		if err := r.record(docs); err != nil {
+	table := func(cell string) []harness.Table {
+		return []harness.Table{{Header: []string{"h"}, Rows: [][]string{{cell}}}}
+	}
+	report := &harness.Report{Headline: table("fresh"), Tables: table("detail"), Figure: &chart.Figure{Title: "Chart"}}
+	for _, section := range []string{"a", "a", "unmarked"} {
+		if err := (result{Section: section, Failures: []string{"hung"}, Report: report}).record(root); err != nil {
 			t.Fatal(err)
 		}
 	}
-	text, err := os.ReadFile(page)
-	if err != nil {
-		t.Fatal(err)
-	}
-	for part, want := range map[string]int{"prose": 1, "stale": 0, "fresh": 1, "**missed**": 1, "kept": 1, "(charts/a.svg)": 1} {
-		if got := strings.Count(string(text), part); got != want {
-			t.Errorf("%q occurs %d times, want %d:\n%s", part, got, want, text)
+	for file, counts := range map[string]map[string]int{
+		pagePath:                     {"prose": 1, "stale": 0, "fresh": 1, "detail": 0, "kept": 1, "(charts/a.svg)": 1, "(../bench/recorded/a.md)": 1, "left out: 1": 1},
+		recordedDir + "/a.md":        {"fresh": 0, "detail": 1, "- hung": 1, "(../../docs/charts/a.svg)": 1},
+		recordedDir + "/unmarked.md": {"detail": 1},
+		chartsDir + "/a.svg":         {"<title>Chart": 1},
+	} {
+		text, err := os.ReadFile(filepath.Join(root, file))
+		if err != nil {
+			t.Fatal(err)
 		}
-	}
-	if _, err := os.Stat(filepath.Join(docs, "charts", "a.svg")); err != nil {
-		t.Error(err)
-	}
-	r.Section = "unmarked"
-	if err := r.record(docs); err == nil {
-		t.Error("a section with no markers was recorded")
+		for part, want := range counts {
+			if got := strings.Count(string(text), part); got != want {
+				t.Errorf("%s has %q %d times, want %d:\n%s", file, part, got, want, text)
+			}
+		}
 	}
 }
 
-func TestThePerformancePageHasAPlaceForEverySection(t *testing.T) {
-	page, err := os.ReadFile("../docs/performance.md")
+func TestRecordCanFillEveryPlaceOnThePerformancePage(t *testing.T) {
+	text, err := os.ReadFile(filepath.Join("..", pagePath))
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, s := range append([]harness.Section{{Name: "versions"}}, sections...) {
-		if _, err := replaceMarked(string(page), s.Name, ""); err != nil {
-			t.Error(err)
-		}
+	page := string(text)
+	places := strings.Count(page, "<!-- bench:")
+	for _, s := range sections {
+		page = replaceMarked(page, s.Name, "\x00")
+	}
+	if filled := strings.Count(page, "\x00"); filled != places || places == 0 {
+		t.Errorf("%d of %d places were filled", filled, places)
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/fastserve/fastserve/bench/overload"
 )
 
-// sections lists everything that scripts/bench can run, in the order of docs/performance.md.
+// sections lists everything that scripts/bench can run.
 var sections = []harness.Section{
 	compare.Pinned,
 	compare.Unpinned,
@@ -16,6 +16,7 @@ var sections = []harness.Section{
 	compare.HTTP2,
 	scenario.HTTP2Idle,
 	scenario.HTTP2Upload,
+	compare.Static,
 	compare.Proxy,
 	scenario.Idle,
 	scenario.Transfer,

@@ -29,7 +29,7 @@ func TestAxesEndOnRoundTicksThatCoverTheData(t *testing.T) {
 func TestMarkupInLabelsAndValuesThatCannotBeDrawnLeaveValidSVG(t *testing.T) {
 	const label = `<b> & "c"`
 	points := []Point{{0, 0}, {1, math.NaN()}, {2, math.Inf(1)}, {3, -1}, {4, 5}}
-	svg := Figure{Title: label, Panels: []Panel{
+	svg := Figure{Title: label, Key: label, Panels: []Panel{
 		Lines{Title: label, XLabel: label, LogY: true, Series: []Series{{Name: label, Points: points}}},
 		Lines{},
 		Bars{Bars: []Bar{{Label: label, Value: math.NaN()}, {Value: -1}, {Value: 0}}},

@@ -9,7 +9,7 @@ import (
 
 const (
 	figureWidth = 900.0
-	titleHeight = 40.0
+	titleHeight = 58.0
 	charWidth   = 6.6 // a generous average for the 12 px font; SVG cannot measure text
 	ink         = "#222"
 	faintInk    = "#666"
@@ -28,6 +28,7 @@ type Panel interface {
 // Figure is a titled set of panels. One panel takes the whole width; more stand two to a row.
 type Figure struct {
 	Title  string
+	Key    string // one line under the title: the unit, and which way is better
 	Panels []Panel
 }
 
@@ -52,6 +53,7 @@ func (f Figure) SVG() []byte {
 	doc.printf(`<title>%s</title>`, html.EscapeString(f.Title))
 	doc.printf(`<rect width="100%%" height="100%%" fill="#fff"/>`) // readable on a dark page too
 	doc.text(16, 26, `font-size="16" font-weight="bold"`, f.Title)
+	doc.text(16, 44, `fill="`+faintInk+`"`, f.Key)
 	doc.Write(body.Bytes())
 	doc.printf(`</svg>`)
 	return doc.Bytes()

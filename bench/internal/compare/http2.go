@@ -15,14 +15,13 @@ var (
 	manyStreams = workload{
 		name: "16x16", title: "16 connections of 16 streams", request: load.Plaintext, connections: 16, depth: 16,
 		generate: load.H2load, tls: true, http2: true,
-		peers: []peer.Peer{peer.Fastserve, peer.Nginx, peer.H2O}, baselines: 2, extras: []peer.Peer{peer.NetHTTP},
-		targets: []target{{"nginx", perCPU, 3}, {"h2o", perCPU, 0.8}},
+		peers: []peer.Peer{peer.Fastserve, peer.Nginx, peer.H2O}, extras: []peer.Peer{peer.NetHTTP},
 	}
 	// Stretched so that the handshakes are a small part of the run.
 	manyClients = workload{
 		name: "256x1", title: "256 connections of 1 stream", request: load.Plaintext, connections: 256, stretch: 3,
 		generate: load.H2load, tls: true, http2: true,
-		peers: manyStreams.peers, baselines: 2, extras: manyStreams.extras, targets: []target{{"nginx", perCPU, 1}},
+		peers: manyStreams.peers, extras: manyStreams.extras,
 	}
 )
 
@@ -34,7 +33,7 @@ var http2 = []workload{
 	{
 		name: "16x16-sleep", title: "16 connections of 16 streams, handlers that sleep 1 ms", request: load.Sleep(1), connections: 16, depth: 16,
 		generate: load.H2load, tls: true, http2: true,
-		peers: []peer.Peer{peer.Fastserve, peer.NetHTTP}, targets: []target{{"net/http", perCPU, 3}},
+		peers: []peer.Peer{peer.Fastserve, peer.NetHTTP},
 	},
 }
 

@@ -1,7 +1,9 @@
 package compare
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"time"
@@ -12,45 +14,25 @@ import (
 
 // metric is one figure of a run.
 type metric struct {
-	name          string
-	lowerIsBetter bool
-	of            func(run) float64
+	name   string
+	better string // "higher" or "lower"
+	format func(float64) string
+	of     func(run) float64
 }
 
 func (r run) succeeded() float64 { return float64(r.Requests - r.BadStatus) }
 
 var (
-	perCPU    = metric{"requests per CPU second", false, func(r run) float64 { return r.succeeded() / r.cpu.Seconds() }}
-	perSecond = metric{"requests per second", false, func(r run) float64 { return r.succeeded() / r.Elapsed.Seconds() }}
-	cpuCost   = metric{"CPU per request", true, func(r run) float64 { return r.cpu.Seconds() / r.succeeded() }}
-	p50       = metric{"p50 latency", true, func(r run) float64 { return r.P50.Seconds() }}
-	p99       = metric{"p99 latency", true, func(r run) float64 { return r.P99.Seconds() }}
-	peakRSS   = metric{"peak memory", true, func(r run) float64 { return float64(r.peakRSS) }}
+	perCPU    = metric{"Requests per CPU second", "higher", thousands, func(r run) float64 { return r.succeeded() / r.cpu.Seconds() }}
+	perSecond = metric{"Requests per second", "higher", thousands, func(r run) float64 { return r.succeeded() / r.Elapsed.Seconds() }}
+	p50       = metric{"p50 latency", "lower", latency, func(r run) float64 { return float64(r.P50) }}
+	p99       = metric{"p99 latency", "lower", latency, func(r run) float64 { return float64(r.P99) }}
+	peakRSS   = metric{"Peak memory", "lower", harness.MiB, func(r run) float64 { return float64(r.peakRSS) }}
 )
 
-// target bounds the ratio of a metric: the workload's first peer to another.
-type target struct {
-	against string
-	metric  metric
-	bound   float64
-}
+func (e *entrant) figures(m metric) harness.Figures { return harness.FiguresOf(e.runs, m.of) }
 
-func (e *entrant) summary(m metric) harness.Spread {
-	var values []float64
-	for _, r := range e.runs {
-		values = append(values, m.of(r))
-	}
-	return harness.Summarise(values)
-}
-
-// ratio compares runs of the same round, which were close in time, so that slow drift cancels out.
-func (e *entrant) ratio(base *entrant, m metric) harness.Spread {
-	var ratios []float64
-	for i := range min(len(e.runs), len(base.runs)) {
-		ratios = append(ratios, m.of(e.runs[i])/m.of(base.runs[i]))
-	}
-	return harness.Summarise(ratios)
-}
+func (e *entrant) median(m metric) string { return e.figures(m).FormatMedian(m.format) }
 
 func (e *entrant) failures() (errors, badStatus int64) {
 	for _, r := range e.runs {
@@ -59,52 +41,58 @@ func (e *entrant) failures() (errors, badStatus int64) {
 	return errors, badStatus
 }
 
-func (c contest) find(name string) *entrant {
-	for _, e := range c.entrants {
-		if e.Name == name {
-			return e
-		}
+// subject returns the server that the others are compared with, or nil if the user left it out.
+func (c contest) subject() *entrant {
+	if first := c.entrants[0]; first.Name == c.peers[0].Name {
+		return first
 	}
 	return nil
 }
 
-func report(contests []contest) *harness.Report {
-	r := &harness.Report{Figure: &chart.Figure{Title: "Requests per server CPU second: median and range"}}
-	bases := baselines(contests)
-	table := harness.Table{Header: []string{"Workload", "Server", "Requests per CPU second"}}
-	for _, name := range bases {
-		table.Header = append(table.Header, "To "+name)
-	}
-	table.Header = append(table.Header, "Requests per second", "p50", "p99", "Peak memory", "Errors", "Non-2xx")
+func report(title string, contests []contest) *harness.Report {
+	r := &harness.Report{Figure: &chart.Figure{
+		Title: title, Key: "Requests per second of the server's CPU time; higher is better. A bar is the median of the rounds, and its line is their range.",
+	}}
+	table := harness.Table{Caption: disturbance(contests), Header: []string{
+		"Workload", "Server", perCPU.name, "Ratio of " + contests[0].peers[0].Name + " to it", perSecond.name, "p50", "p99", peakRSS.name, "Errors", "Non-2xx",
+	}}
 	for _, c := range contests {
 		bars := chart.Bars{Title: c.title}
 		for _, e := range c.entrants {
-			table.Add(c.row(e, bases)...)
-			s := e.summary(perCPU)
-			bars.Bars = append(bars.Bars, chart.Bar{
-				Label: e.Label(), Value: s.Median, Low: s.Low, High: s.High, Highlight: e.Name == c.peers[0].Name,
-			})
+			table.Add(c.row(e)...)
+			if s := e.figures(perCPU).Spread(); len(e.runs) > 0 {
+				bars.Bars = append(bars.Bars, chart.Bar{Label: e.Label(), Value: s.Median, Low: s.Low, High: s.High, Highlight: e == c.subject()})
+			}
 			r.Samples = append(r.Samples, c.samples(e)...)
 		}
-		r.Targets = append(r.Targets, c.verdicts()...)
 		r.Figure.Panels = append(r.Figure.Panels, bars)
 	}
-	table.Caption = disturbance(contests)
+	r.Headline = []harness.Table{headline(contests, &perCPU), headline(contests, &p50), headline(contests, &p99)}
+	r.Headline[0].Caption = table.Caption
 	r.Tables = []harness.Table{table}
 	return r
 }
 
-// baselines names the servers that get a column of ratios.
-func baselines(contests []contest) []string {
-	var names []string
+// headline compares the subject with its main peers, in the contests that go by the metric.
+func headline(contests []contest, m *metric) harness.Table {
+	table := harness.Table{Header: []string{"Workload", m.name, "Against", "Ratio (" + m.better + " is better)"}}
 	for _, c := range contests {
-		for _, p := range c.peers[1:][:max(1, c.baselines)] {
-			if !slices.Contains(names, p.Name) {
-				names = append(names, p.Name)
+		subject := c.subject()
+		if subject == nil || cmp.Or(c.metric, &perCPU) != m {
+			continue
+		}
+		title, figure := c.title, subject.median(*m)
+		if errors, badStatus := subject.failures(); errors+badStatus > 0 {
+			figure += fmt.Sprintf(" (%d failed)", errors+badStatus)
+		}
+		for _, e := range c.entrants[1:] {
+			if !e.extra {
+				table.Add(title, figure, e.Label(), subject.figures(*m).Over(e.figures(*m)))
+				title, figure = "", ""
 			}
 		}
 	}
-	return names
+	return table
 }
 
 func disturbance(contests []contest) string {
@@ -124,26 +112,23 @@ func disturbance(contests []contest) string {
 	return fmt.Sprintf("In %d of %d runs, other work on the machine took more than a fifth of a CPU.", disturbed, all)
 }
 
-func (c contest) row(e *entrant, bases []string) []string {
-	latency := func(m metric) string {
-		if d := time.Duration(e.summary(m).Median * float64(time.Second)); d > 0 {
-			return harness.Latency(d)
-		}
-		return "–"
-	}
-	cells := []string{c.name, e.Label(), e.summary(perCPU).Format(thousands)}
-	for _, name := range bases {
-		ratio := "–"
-		if base := c.find(name); base != nil {
-			ratio = e.ratio(base, perCPU).Format(harness.Ratio)
-		}
-		cells = append(cells, ratio)
+func (c contest) row(e *entrant) []string {
+	ratio := "–"
+	if subject := c.subject(); subject != nil && subject != e {
+		ratio = subject.figures(perCPU).Over(e.figures(perCPU))
 	}
 	errors, badStatus := e.failures()
-	return append(cells,
-		e.summary(perSecond).Format(thousands), latency(p50), latency(p99), harness.MiB(e.summary(peakRSS).Median),
-		harness.Count(float64(errors)), harness.Count(float64(badStatus)),
-	)
+	return []string{
+		c.name, e.Label(), e.figures(perCPU).Format(thousands), ratio, e.figures(perSecond).Format(thousands),
+		e.median(p50), e.median(p99), e.median(peakRSS), harness.Count(float64(errors)), harness.Count(float64(badStatus)),
+	}
+}
+
+func latency(nanoseconds float64) string {
+	if nanoseconds == 0 { // the load generator cannot tell
+		return "–"
+	}
+	return harness.Latency(time.Duration(nanoseconds))
 }
 
 func thousands(v float64) string {
@@ -153,35 +138,12 @@ func thousands(v float64) string {
 	return harness.Count(v/1000) + "k"
 }
 
-// verdicts judges the targets whose two servers both ran. A failed request misses any target.
-func (c contest) verdicts() []harness.Target {
-	var verdicts []harness.Target
-	for _, t := range c.targets {
-		subject, base := c.find(c.peers[0].Name), c.find(t.against)
-		if subject == nil || base == nil {
-			continue
-		}
-		ratio := subject.ratio(base, t.metric)
-		goal, met := "at least", ratio.Median >= t.bound
-		if t.metric.lowerIsBetter {
-			goal, met = "at most", ratio.Median <= t.bound
-		}
-		measured := ratio.Format(harness.Ratio)
-		if errors, badStatus := subject.failures(); errors+badStatus > 0 {
-			measured, met = fmt.Sprintf("%s, %d failed", measured, errors+badStatus), false
-		}
-		verdicts = append(verdicts, harness.Target{
-			Name: c.title, Goal: fmt.Sprintf("%s %s %gx %s", t.metric.name, goal, t.bound, base.Label()), Measured: measured, Met: met,
-		})
-	}
-	return verdicts
-}
-
 func (c contest) samples(e *entrant) []harness.Sample {
 	var samples []harness.Sample
-	for i, r := range e.runs {
+	for _, round := range slices.Sorted(maps.Keys(e.runs)) {
+		r := e.runs[round]
 		samples = append(samples, harness.Sample{
-			Labels: map[string]string{"workload": c.name, "server": e.Name, "round": strconv.Itoa(i + 1)},
+			Labels: map[string]string{"workload": c.name, "server": e.Name, "round": strconv.Itoa(round + 1)},
 			Values: map[string]float64{
 				"requests": float64(r.Requests), "errors": float64(r.Errors), "non_2xx": float64(r.BadStatus),
 				"seconds": r.Elapsed.Seconds(), "cpu_seconds": r.cpu.Seconds(), "other_cpu_seconds": r.others.Seconds(),

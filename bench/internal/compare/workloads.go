@@ -11,7 +11,7 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/serve"
 )
 
-// workload is one kind of load, the servers that take it and what fastserve should achieve.
+// workload is one kind of load, and the servers that take it.
 type workload struct {
 	name  string // for --workloads
 	title string
@@ -26,11 +26,11 @@ type workload struct {
 	repeat      int // multiplies the rounds; 0 means 1
 	tls, http2  bool
 	backend     bool // start a backend, beside the load generator
+	file        bool // the servers read the reply from a file
 
-	peers     []peer.Peer // fastserve, then the baselines, then any others
-	baselines int         // how many peers get a column of ratios; 0 means 1
-	extras    []peer.Peer // no target depends on these: they run with --full, or when named
-	targets   []target
+	peers  []peer.Peer // fastserve, then those that the headline compares it with
+	extras []peer.Peer // these run with --full, or when named
+	metric *metric     // what the headline compares; nil means perCPU
 }
 
 var (
@@ -60,12 +60,11 @@ var browserHeaders = []string{
 var (
 	keepAlive = workload{
 		name: "keepalive", title: "Keep-alive, 256 connections", request: load.Plaintext, connections: 256,
-		peers:   []peer.Peer{peer.Fastserve, peer.Fasthttp, peer.NetHTTP, peer.Nbio, peer.Hertz, peer.Nginx, peer.Floor},
-		targets: []target{{"fasthttp", perCPU, 1.3}, {"floor", perCPU, 0.8}, {"nginx", perCPU, 1}},
+		peers: []peer.Peer{peer.Fastserve, peer.Fasthttp, peer.Nginx, peer.Floor}, extras: goPeers,
 	}
 	pipelined = workload{
 		name: "pipelined", title: "16 pipelined", request: load.Plaintext, connections: 256, depth: 16,
-		peers: pair, extras: allPeers, targets: []target{{"fasthttp", perCPU, 1.5}},
+		peers: pair, extras: allPeers,
 	}
 	callBackend = load.Request{Path: "/backend", WantType: serve.PlainText, WantBody: serve.Hello}
 )
@@ -76,50 +75,47 @@ var http1 = []workload{
 	{
 		// Stretched so that opening the connections is a small part of the run.
 		name: "busy", title: "10,000 busy connections", request: load.Plaintext, connections: 10_000, stretch: 2,
-		peers: pair, extras: allPeers, targets: []target{{"fasthttp", perCPU, 1.4}},
+		peers: pair, extras: allPeers,
 	},
 	{
 		name: "connect", title: "A new connection per request", connections: 64,
 		request: load.Plaintext.Closing(),
 		peers:   pair, extras: []peer.Peer{peer.NetHTTP, peer.Nbio, peer.Hertz, peer.Nginx, peer.Floor.With("--close")},
-		targets: []target{{"fasthttp", perCPU, 1.1}},
 	},
 	{
 		name: "sleep", title: "Handlers that sleep 1 ms", request: load.Sleep(1), connections: 256,
-		peers: pair, extras: goPeers, targets: []target{{"fasthttp", perCPU, 1.2}},
+		peers: pair, extras: goPeers,
 	},
 	{
 		name: "backend4", title: "Handlers that call a backend, 4 connections", request: callBackend, connections: 4, backend: true,
-		peers: pair, targets: []target{{"fasthttp", perCPU, 0.95}},
+		peers: pair,
 	},
 	{
 		name: "backend256", title: "Handlers that call a backend, 256 connections", request: callBackend, connections: 256, backend: true,
-		peers: pair, targets: []target{{"fasthttp", perCPU, 0.95}},
+		peers: pair,
 	},
 	{
 		name: "browser", title: "Browser-sized heads with JSON", connections: 256,
 		request: load.Request{Path: "/json", Headers: browserHeaders, WantType: serve.JSON, WantBody: greetingJSON},
-		peers:   pair, extras: goPeers, targets: []target{{"fasthttp", perCPU, 1.15}},
+		peers:   pair, extras: goPeers,
 	},
 	{
 		name: "echo", title: "16 KiB POST echo", request: load.Echo(strings.Repeat("0123456789abcdef", 1024)), connections: 256,
 		peers: pair, extras: goPeers,
-		targets: []target{{"fasthttp", perCPU, 1.15}},
 	},
 	{
 		name: "fiber", title: "A Fiber app", connections: 256,
 		request: load.Request{Path: "/hello/World", WantType: serve.JSON, WantBody: greetingJSON},
 		peers:   []peer.Peer{peer.Fiber.With("--engine").As("fastserve"), peer.Fiber.As("fasthttp")},
-		targets: []target{{"fasthttp", perCPU, 1.15}},
 	},
 	{
 		name: "single", title: "One connection", request: load.Plaintext, connections: 1,
-		peers: pair, targets: []target{{"fasthttp", p50, 1.1}},
+		peers: pair, metric: &p50,
 	},
 	{
 		name: "paced", title: "20,000 requests a second on 256 connections", request: load.Plaintext, connections: 256,
 		generate: load.Paced, rate: 20_000, repeat: 2, // one stall of the machine sets a run's p99
-		peers: pair, targets: []target{{"fasthttp", p99, 1}},
+		peers: pair, metric: &p99,
 	},
 }
 
@@ -129,25 +125,24 @@ var gated = peer.Fastserve.With("--max-requests", "1000")
 // A difference of a few percent needs more rounds than one of 30%.
 var overhead = workload{
 	name: "overhead", title: "Gate, lifecycle and metrics on, against off", request: load.Plaintext, connections: 256, repeat: 3,
-	peers:   []peer.Peer{gated.As("on"), peer.Fastserve.With("--bare").As("off")},
-	extras:  []peer.Peer{gated.With("--target-latency", "250ms").As("on+target_latency")},
-	targets: []target{{"off", cpuCost, 1.03}},
+	peers:  []peer.Peer{gated.As("on"), peer.Fastserve.With("--bare").As("off")},
+	extras: []peer.Peer{gated.With("--target-latency", "250ms").As("on+target_latency")},
 }
 
 var encrypted = []workload{
 	{
 		name: "tls", title: "TLS keep-alive, 256 connections", request: load.Plaintext, connections: 256, tls: true, stretch: 3,
-		peers: pair, targets: []target{{"fasthttp", perCPU, 1.1}},
+		peers: []peer.Peer{peer.Fastserve, peer.Fasthttp, peer.Nginx, peer.H2O},
 	},
 }
 
 var proxied = []workload{
 	{
 		name: "proxy64", title: "Proxying, 64 connections", request: load.Plaintext, connections: 64, backend: true,
-		peers: []peer.Peer{peer.Proxy, peer.Nginx}, targets: []target{{"nginx", perCPU, 1}},
+		peers: []peer.Peer{peer.Proxy, peer.Nginx},
 	},
 	{
 		name: "proxy256", title: "Proxying, 256 connections", request: load.Plaintext, connections: 256, backend: true,
-		peers: []peer.Peer{peer.Proxy, peer.Nginx}, targets: []target{{"nginx", perCPU, 1}},
+		peers: []peer.Peer{peer.Proxy, peer.Nginx},
 	},
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/proc"
 )
 
-// Section is one command of scripts/bench, and one generated part of docs/performance.md.
+// Section is one command of scripts/bench, and one file of bench/recorded.
 type Section struct {
 	Name    string
 	Summary string
@@ -25,14 +25,30 @@ type Section struct {
 
 // Options are the user's choices. A section honours those that apply to it.
 type Options struct {
-	Full      bool          // include the peers that no target depends on
+	Full      bool          // include the peers that no headline names
 	Rounds    int           // how often each measurement is repeated
 	Duration  time.Duration // of one measurement
 	Workloads []string      // empty means all
 	Peers     []string      // empty means all
 	Command   string        // a shell command that starts the user's own server
+	Old       string        // another build of bench/servers/fastserve
 	Profile   bool          // save a CPU profile of each Go server under each workload
 	Out       string        // the folder for results
+}
+
+// Wants reports whether the workload is to be run.
+func (o Options) Wants(workload string) bool {
+	return len(o.Workloads) == 0 || slices.Contains(o.Workloads, workload)
+}
+
+// CheckWorkloads returns an error if the user named a workload that is not one of these.
+func (o Options) CheckWorkloads(known []string) error {
+	for _, name := range o.Workloads {
+		if !slices.Contains(known, name) {
+			return fmt.Errorf("no workload %q runs here: choose from %q", name, known)
+		}
+	}
+	return nil
 }
 
 // Env is what a section runs in. The harness itself runs on ClientCPUs.
@@ -45,6 +61,7 @@ type Env struct {
 	progress io.Writer
 	started  time.Time
 	built    map[string]string // package to binary
+	failures []string
 }
 
 // NewEnv gives the last allowed CPU to servers and moves this process to the others.
@@ -112,6 +129,11 @@ func (e *Env) ServeOn(ctx context.Context, cpus proc.CPUs, pkg string, args ...s
 	if err != nil {
 		return nil, err
 	}
+	return ServeBinary(ctx, cpus, bin, args...)
+}
+
+// ServeBinary is ServeOn for a program that is already built.
+func ServeBinary(ctx context.Context, cpus proc.CPUs, bin string, args ...string) (*proc.Process, error) {
 	addr, err := proc.FreeAddr()
 	if err != nil {
 		return nil, err

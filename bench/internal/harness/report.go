@@ -10,18 +10,17 @@ import (
 
 // Report is what a section found.
 type Report struct {
-	Targets []Target      `json:"targets,omitempty"`
-	Tables  []Table       `json:"tables,omitempty"`
-	Samples []Sample      `json:"samples,omitempty"`
-	Figure  *chart.Figure `json:"-"`
+	Headline []Table       `json:"headline,omitempty"` // a few rows that sum up the tables, for docs/performance.md
+	Targets  []Target      `json:"-"`
+	Tables   []Table       `json:"tables,omitempty"`
+	Samples  []Sample      `json:"samples,omitempty"`
+	Figure   *chart.Figure `json:"-"`
 }
 
-// Target is a goal set for fastserve, and how it did.
+// Target is a goal that a section sets itself. It is not printed.
 type Target struct {
-	Name     string `json:"name"`
-	Goal     string `json:"goal"`
-	Measured string `json:"measured"`
-	Met      bool   `json:"met"`
+	Name, Goal, Measured string
+	Met                  bool
 }
 
 // Table is a table of formatted figures. Its caption is a sentence that stands above it.
@@ -37,29 +36,16 @@ type Sample struct {
 	Values map[string]float64 `json:"values"`
 }
 
-// Target adds a target and how it did.
-func (r *Report) Target(name, goal, measured string, met bool) {
-	r.Targets = append(r.Targets, Target{name, goal, measured, met})
-}
-
 // Add adds a row.
 func (t *Table) Add(cells ...string) { t.Rows = append(t.Rows, cells) }
 
-// Markdown returns the report's targets and tables, padded so that they also read well in a terminal.
-func (r *Report) Markdown() string {
+// Markdown returns the tables that have rows, padded so that they also read well in a terminal.
+func Markdown(tables []Table) string {
 	var parts []string
-	if len(r.Targets) > 0 {
-		targets := Table{Header: []string{"Target", "Goal", "Measured", "Result"}}
-		for _, t := range r.Targets {
-			result := "**missed**"
-			if t.Met {
-				result = "met"
-			}
-			targets.Add(t.Name, t.Goal, t.Measured, result)
+	for _, t := range tables {
+		if len(t.Rows) == 0 {
+			continue
 		}
-		parts = append(parts, targets.markdown())
-	}
-	for _, t := range r.Tables {
 		parts = append(parts, t.markdown())
 	}
 	return strings.Join(parts, "\n")

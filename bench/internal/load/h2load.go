@@ -14,7 +14,7 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/proc"
 )
 
-// cipher is the only one that h2load offers, so that every server does the same work. It exists only in TLS 1.3.
+// cipher is the only one that h2load and wrk offer, so that every server does the same work. It exists only in TLS 1.3.
 const cipher = "TLS_AES_128_GCM_SHA256"
 
 // H2load keeps Depth HTTP/2 streams busy on every connection, over TLS. It sends GET requests only.
@@ -39,9 +39,12 @@ func H2load(ctx context.Context, job Job) (Result, error) {
 		args = append(args, "--header", h)
 	}
 	// h2load never ends if a connection is still being set up when its time is over.
-	ctx, cancel := context.WithTimeout(ctx, job.Duration+10*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, job.Duration+3*time.Second)
 	defer cancel()
 	output, err := proc.Run(ctx, proc.Spec{CPUs: job.CPUs, Args: args})
+	if err != nil && ctx.Err() != nil {
+		return Result{}, fmt.Errorf("h2load did not end when its time was up: %w", err)
+	}
 	if err != nil {
 		return Result{}, err
 	}

@@ -3,6 +3,7 @@ package load
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"os"
@@ -53,19 +54,32 @@ done = function(s, latency)
 end
 `
 
+// wrkTLS is a configuration for OpenSSL, since wrk has no flag for the cipher. Left to choose,
+// nginx would use AES-256 where Go uses AES-128.
+const wrkTLS = `
+openssl_conf = init
+[init]
+ssl_conf = ssl
+[ssl]
+system_default = client
+[client]
+MinProtocol = TLSv1.3
+Ciphersuites = ` + cipher + "\n"
+
 // Wrk keeps every connection busy with wrk.
 func Wrk(ctx context.Context, job Job) (Result, error) {
 	if err := harness.Need("wrk", "wrk"); err != nil {
 		return Result{}, err
 	}
-	script, request := filepath.Join(job.Dir, "wrk.lua"), filepath.Join(job.Dir, "request")
-	if err := os.WriteFile(script, []byte(wrkScript), 0o600); err != nil {
+	script, request, openssl := filepath.Join(job.Dir, "wrk.lua"), filepath.Join(job.Dir, "request"), filepath.Join(job.Dir, "openssl.cnf")
+	if err := errors.Join(
+		os.WriteFile(script, []byte(wrkScript), 0o600),
+		os.WriteFile(request, bytes.Repeat(job.Request.Bytes(), job.Depth), 0o600),
+		os.WriteFile(openssl, []byte(wrkTLS), 0o600),
+	); err != nil {
 		return Result{}, err
 	}
-	if err := os.WriteFile(request, bytes.Repeat(job.Request.Bytes(), job.Depth), 0o600); err != nil {
-		return Result{}, err
-	}
-	wrk, err := proc.Start(ctx, proc.Spec{CPUs: job.CPUs, Args: []string{
+	wrk, err := proc.Start(ctx, proc.Spec{CPUs: job.CPUs, Env: []string{"OPENSSL_CONF=" + openssl}, Args: []string{
 		"wrk", "--threads", strconv.Itoa(min(job.Threads, job.Connections)), "--connections", strconv.Itoa(job.Connections),
 		"--duration", strconv.Itoa(int(math.Ceil(job.Duration.Seconds()))), "--timeout", "5",
 		"--script", script, job.URL("/"), "--", request,

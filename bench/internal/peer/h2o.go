@@ -18,6 +18,7 @@ import (
 const h2oConfig = `
 num-threads: %d
 max-connections: 16384
+http1-request-timeout: 120
 http2-idle-timeout: 120
 server-name: %s
 file.etag: OFF

@@ -32,7 +32,8 @@ http {
 }
 `
 
-// startNginx starts nginx with a worker per CPU: as a proxy if there is a backend, or else with a fixed reply.
+// startNginx starts nginx with a worker per CPU: as a proxy if there is a backend,
+// as a file server if there is a root, or else with a fixed reply.
 func startNginx(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, error) {
 	if err := harness.Need("nginx", "nginx-light"); err != nil {
 		return nil, err
@@ -49,6 +50,9 @@ func startNginx(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, 
 			proxy_set_header Host $http_host; proxy_set_header X-Forwarded-For $remote_addr;
 			proxy_set_header X-Forwarded-Host $http_host; proxy_set_header X-Forwarded-Proto $scheme;`
 	}
+	if s.Root != "" {
+		location = fmt.Sprintf("root %q; default_type %q; sendfile on; tcp_nopush on; open_file_cache max=1000;", s.Root, serve.PlainText)
+	}
 	listen, ssl := addr, ""
 	if s.Cert != nil {
 		listen += " ssl"
@@ -58,7 +62,11 @@ func startNginx(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, 
 		listen += " http2"
 	}
 	config := filepath.Join(env.Dir, "nginx.conf")
-	if err := os.WriteFile(config, fmt.Appendf(nil, nginxConfig, len(s.CPUs), upstream, listen, ssl, location), 0o600); err != nil {
+	text := fmt.Appendf(nil, nginxConfig, len(s.CPUs), upstream, listen, ssl, location)
+	if os.Geteuid() == 0 {
+		text = append(text, "user root;\n"...) // or its workers become nobody, who cannot read the scratch folder
+	}
+	if err := os.WriteFile(config, text, 0o600); err != nil {
 		return nil, err
 	}
 	return proc.Start(ctx, proc.Spec{Args: []string{"nginx", "-p", env.Dir, "-c", config}, CPUs: s.CPUs, Addr: addr})

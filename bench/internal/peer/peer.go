@@ -15,7 +15,8 @@ import (
 type Peer struct {
 	Name string // in tables, and for --peers
 
-	pkg    string // a main package under bench/servers, or
+	pkg    string // the main package to build, if any
+	binary string // runs in place of the package
 	launch func(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, error)
 	args   []string
 }
@@ -24,6 +25,7 @@ type Peer struct {
 type Setup struct {
 	CPUs    proc.CPUs    // empty means the Env's ServerCPUs
 	Backend string       // the address that it calls or proxies to
+	Root    string       // the folder whose files it serves
 	Cert    *Certificate // if set, it serves TLS
 	HTTP2   bool         // it speaks HTTP/2, if it can
 	Profile string       // where a peer that CanProfile writes its CPU profile on SIGTERM
@@ -31,17 +33,20 @@ type Setup struct {
 
 // The peers.
 var (
-	Fastserve = Peer{Name: "fastserve", pkg: "fastserve"}
-	Fasthttp  = Peer{Name: "fasthttp", pkg: "fasthttp"}
-	NetHTTP   = Peer{Name: "net/http", pkg: "nethttp"}
-	Nbio      = Peer{Name: "nbio", pkg: "nbio"}
-	Hertz     = Peer{Name: "hertz", pkg: "hertz"}
-	Floor     = Peer{Name: "floor", pkg: "floor"}
-	Fiber     = Peer{Name: "fiber", pkg: "fiber"}
+	Fastserve = Peer{Name: "fastserve", pkg: servers + "fastserve"}
+	Fasthttp  = Peer{Name: "fasthttp", pkg: servers + "fasthttp"}
+	NetHTTP   = Peer{Name: "net/http", pkg: servers + "nethttp"}
+	Nbio      = Peer{Name: "nbio", pkg: servers + "nbio"}
+	Hertz     = Peer{Name: "hertz", pkg: servers + "hertz"}
+	Floor     = Peer{Name: "floor", pkg: servers + "floor"}
+	Fiber     = Peer{Name: "fiber", pkg: servers + "fiber"}
 	Nginx     = Peer{Name: "nginx", launch: startNginx}
 	H2O       = Peer{Name: "h2o", launch: startH2O}
-	Proxy     = Peer{Name: "fastserve", launch: startProxy} // the fastserve command in front of the backend
+	Proxy     = Peer{Name: "fastserve", pkg: CommandPackage, launch: startProxy} // the fastserve command in front of the backend
+	Files     = Peer{Name: "fastserve", pkg: CommandPackage, launch: startFiles} // the fastserve command serving the root
 )
+
+const servers = "bench/servers/"
 
 // CommandPackage is the fastserve command, for Env.Serve and Env.Build.
 const CommandPackage = "cmd/fastserve"
@@ -59,6 +64,13 @@ func Own(command string) Peer {
 		}
 		return proc.Start(ctx, proc.Spec{Args: []string{"sh", "-c", command}, Env: []string{"PORT=" + port}, CPUs: s.CPUs, Addr: addr})
 	}}
+}
+
+// Old returns the peer as another build of bench/servers/fastserve runs it, with the same flags.
+// It reports false if there is no such build, or if the peer is another program.
+func (p Peer) Old(binary string) (Peer, bool) {
+	p.Name, p.binary = "old", binary
+	return p, binary != "" && p.pkg == Fastserve.pkg
 }
 
 // With returns the peer with more flags.
@@ -82,7 +94,16 @@ func (p Peer) Label() string {
 }
 
 // CanProfile reports whether the peer honours Setup.Profile.
-func (p Peer) CanProfile() bool { return p.pkg != "" }
+func (p Peer) CanProfile() bool { return p.launch == nil }
+
+// Build builds the peer, if it needs that. Start does so too, but a run's time limit has no room for it.
+func (p Peer) Build(ctx context.Context, env *harness.Env) error {
+	if p.pkg == "" {
+		return nil
+	}
+	_, err := env.Build(ctx, p.pkg)
+	return err
+}
 
 // Start starts the peer on a free loopback port. The caller must stop the process.
 func (p Peer) Start(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, error) {
@@ -99,7 +120,14 @@ func (p Peer) Start(ctx context.Context, env *harness.Env, s Setup) (*proc.Proce
 	if s.HTTP2 {
 		args = append(args, "--http2")
 	}
-	return env.ServeOn(ctx, s.CPUs, "bench/servers/"+p.pkg, args...)
+	if p.binary != "" {
+		return harness.ServeBinary(ctx, s.CPUs, p.binary, args...)
+	}
+	return env.ServeOn(ctx, s.CPUs, p.pkg, args...)
+}
+
+func startFiles(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, error) {
+	return env.ServeOn(ctx, s.CPUs, CommandPackage, "--root", s.Root)
 }
 
 func startProxy(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, error) {

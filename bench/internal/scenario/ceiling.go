@@ -69,9 +69,10 @@ func runCeiling(ctx context.Context, env *harness.Env) (*harness.Report, error) 
 			table.Add(p.Name, count(int64(g.unanswered)), "–", "–", "no answer", "no answer")
 		}
 	}
-	figure := &chart.Figure{Title: "Idle clients against a limit of " + count(descriptorLimit) + " descriptors", Panels: []chart.Panel{
+	const key = "Lower is better in every panel. A line ends where its server stops answering."
+	figure := &chart.Figure{Title: "Idle clients against a limit of " + count(descriptorLimit) + " descriptors", Key: key, Panels: []chart.Panel{
 		plotGrowth(growths, chart.Lines{Title: "Resident memory", YLabel: "MiB", LogY: true}, func(s crowdStage) float64 { return float64(s.rss) / (1 << 20) }),
-		plotGrowth(growths, chart.Lines{Title: "Open descriptors"}, func(s crowdStage) float64 { return float64(s.descriptors) }),
+		plotGrowth(growths, chart.Lines{Title: "Open descriptors", YLabel: "descriptors"}, func(s crowdStage) float64 { return float64(s.descriptors) }),
 		plotGrowth(growths, chart.Lines{Title: "A newcomer's first reply, p50", YLabel: "µs"}, func(s crowdStage) float64 { return s.p50.Seconds() * 1e6 }),
 		plotGrowth(growths, chart.Lines{Title: "A newcomer's first reply, p99", YLabel: "µs"}, func(s crowdStage) float64 { return s.p99.Seconds() * 1e6 }),
 	}}

@@ -4,6 +4,7 @@ package scenario
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -14,19 +15,41 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/proc"
 )
 
-// Idle measures what idle connections cost.
-var Idle = harness.Section{Name: "idle", Summary: "memory and CPU with thousands of idle connections, plain and TLS", Run: runIdle}
+// The sections that measure what idle connections cost.
+var (
+	Idle      = idleSection("idle", "memory and CPU with thousands of idle connections, plain and TLS", "Idle HTTP/1.1 connections", idlePlain, idleTLS)
+	HTTP2Idle = idleSection("http2-idle", "memory and CPU with idle cleartext HTTP/2 connections", "Idle HTTP/2 connections", idleHTTP2)
+)
 
 const (
-	idleConnections    = 15_000
-	idleTLSConnections = 5_000 // handshakes are slow, and at kilobytes each fewer are enough
-	settleTime         = time.Second
+	settleTime = time.Second
+	idleRounds = 3 // at most, since memory varies far less than speed
 )
+
+// idleKind is a crowd of idle connections, and the servers that hold it.
+type idleKind struct {
+	name, title string // the name is for --workloads
+	connections int
+	tls, http2  bool
+	peers       []peer.Peer
+}
 
 var (
 	leanFasthttp = peer.Fasthttp.With("--reduce-memory").As("fasthttp-lean")
-	idlePeers    = []peer.Peer{peer.Fastserve, peer.Fasthttp, leanFasthttp, peer.NetHTTP, peer.Nbio, peer.Hertz, peer.Nginx}
-	idleTLSPeers = []peer.Peer{peer.Fastserve, peer.Fasthttp}
+
+	idlePlain = idleKind{
+		name: "plain", title: "15,000 plain", connections: 15_000,
+		peers: []peer.Peer{peer.Fastserve, peer.Fasthttp, leanFasthttp, peer.NetHTTP, peer.Nbio, peer.Hertz, peer.Nginx},
+	}
+	// Handshakes are slow, and at kilobytes each fewer connections are enough.
+	idleTLS = idleKind{
+		name: "tls", title: "5,000 TLS", connections: 5_000, tls: true,
+		peers: []peer.Peer{peer.Fastserve, peer.Fasthttp, leanFasthttp, peer.Nginx, peer.H2O},
+	}
+	idleHTTP2 = idleKind{
+		name: "h2c", title: "10,000 cleartext HTTP/2", connections: 10_000, http2: true,
+		peers: []peer.Peer{peer.Fastserve, peer.H2O, peer.Nginx, peer.NetHTTP},
+	}
 )
 
 // idleCost is what a crowd of idle connections costs one server.
@@ -38,68 +61,80 @@ type idleCost struct {
 
 func (c idleCost) perConnection() float64 { return float64(c.after-c.before) / float64(c.connections) }
 
-func runIdle(ctx context.Context, env *harness.Env) (*harness.Report, error) {
-	if err := peer.CheckNames(idlePeers, env.Peers); err != nil {
-		return nil, err
+func (c idleCost) values() map[string]float64 {
+	return map[string]float64{"rss_before_bytes": float64(c.before), "rss_after_bytes": float64(c.after), "cpu_share": c.cpuShare}
+}
+
+func idleSection(name, summary, title string, kinds ...idleKind) harness.Section {
+	return harness.Section{Name: name, Summary: summary, Run: func(ctx context.Context, env *harness.Env) (*harness.Report, error) {
+		var names []string
+		var known []peer.Peer
+		for _, k := range kinds {
+			names, known = append(names, k.name), append(known, k.peers...)
+		}
+		if err := errors.Join(env.CheckWorkloads(names), peer.CheckNames(known, env.Peers)); err != nil {
+			return nil, err
+		}
+		report := &harness.Report{
+			Figure: &chart.Figure{Title: title, Key: "Bytes of resident memory for each connection; lower is better. A bar is the median of the rounds, and its line is their range."},
+			Tables: []harness.Table{{Header: []string{
+				"Connections", "Server", "Bytes per connection", "Ratio of fastserve to it", "Resident before", "Resident after", "CPU while idle",
+			}}},
+			Headline: []harness.Table{{Header: []string{"Connections", "Server", "Bytes per connection"}}},
+		}
+		for _, k := range kinds {
+			if !env.Wants(k.name) {
+				continue
+			}
+			if err := k.compare(ctx, env, report); err != nil {
+				return nil, fmt.Errorf("%s: %w", k.name, err)
+			}
+		}
+		return report, nil
+	}}
+}
+
+// compare measures each peer, and adds its rows and its bar to the report.
+func (k idleKind) compare(ctx context.Context, env *harness.Env, report *harness.Report) (err error) {
+	peers := peer.Choose(k.peers, env.Peers)
+	if old, ok := peer.Fastserve.Old(env.Old); ok {
+		peers = append(peers, old)
 	}
-	cert, err := peer.NewCertificate(env.Dir)
+	setup := peer.Setup{HTTP2: k.http2}
+	if k.tls {
+		if setup.Cert, err = peer.NewCertificate(env.Dir); err != nil {
+			return err
+		}
+	} else if env.Command != "" && !k.http2 {
+		peers = append(peers, peer.Own(env.Command))
+	}
+	costs, err := takeTurns(ctx, env, peers, min(env.Rounds, idleRounds),
+		func(ctx context.Context, p peer.Peer) (idleCost, error) {
+			return measureIdle(ctx, env, p, setup, k.connections)
+		},
+		func(c idleCost) string { return harness.Count(c.perConnection()) + " bytes for each of " + k.title })
 	if err != nil {
-		return nil, err
+		return err
 	}
-	report := &harness.Report{
-		Figure: &chart.Figure{Title: "Resident bytes per idle connection"},
-		Tables: []harness.Table{{Header: []string{"Connections", "Server", "Bytes per connection", "Resident before", "Resident after", "CPU while idle"}}},
+	bars := chart.Bars{Title: k.title}
+	for _, p := range peers {
+		runs := costs[p.Name]
+		size := harness.FiguresOf(runs, idleCost.perConnection)
+		report.Headline[0].Add(k.title, p.Name, size.Format(harness.Count))
+		report.Tables[0].Add(k.title, p.Name, size.Format(harness.Count), costs.ratio(peer.Fastserve.Name, p.Name, idleCost.perConnection),
+			harness.FiguresOf(runs, func(c idleCost) float64 { return float64(c.before) }).FormatMedian(harness.MiB),
+			harness.FiguresOf(runs, func(c idleCost) float64 { return float64(c.after) }).FormatMedian(harness.MiB),
+			harness.FiguresOf(runs, func(c idleCost) float64 { return c.cpuShare }).FormatMedian(percent))
+		if s := size.Spread(); len(runs) > 0 {
+			bars.Bars = append(bars.Bars, chart.Bar{Label: p.Name, Value: s.Median, Low: s.Low, High: s.High, Highlight: p.Name == peer.Fastserve.Name})
+		}
 	}
-	plainPeers := peer.Choose(idlePeers, env.Peers)
-	if env.Command != "" {
-		plainPeers = append(plainPeers, peer.Own(env.Command))
-	}
-	plain, err := compareIdle(ctx, env, report, count(idleConnections)+" plain", plainPeers, nil)
-	if err != nil {
-		return nil, err
-	}
-	secure, err := compareIdle(ctx, env, report, count(idleTLSConnections)+" TLS", peer.Choose(idleTLSPeers, env.Peers), cert)
-	if err != nil {
-		return nil, err
-	}
-	if c, ok := plain[peer.Fastserve.Name]; ok {
-		report.Target("Memory per idle connection", "at most 256 B", harness.Count(c.perConnection())+" B", c.perConnection() <= 256)
-		report.Target("CPU with 15,000 idle connections", "under 0.1% of a CPU", percent(c.cpuShare), c.cpuShare < 0.001)
-	}
-	if len(secure) == len(idleTLSPeers) {
-		ratio := secure[peer.Fastserve.Name].perConnection() / secure[peer.Fasthttp.Name].perConnection()
-		report.Target("Memory per idle TLS connection", "at most a third of fasthttp's", harness.Ratio(ratio), ratio <= 1.0/3)
-	}
-	return report, nil
+	report.Samples = append(report.Samples, costs.samples(k.name, idleCost.values)...)
+	report.Figure.Panels = append(report.Figure.Panels, bars)
+	return nil
 }
 
 func percent(share float64) string { return fmt.Sprintf("%.2f%%", 100*share) }
-
-// compareIdle measures each peer, and adds its row and bar to the report.
-func compareIdle(ctx context.Context, env *harness.Env, report *harness.Report, kind string, peers []peer.Peer, cert *peer.Certificate) (map[string]idleCost, error) {
-	costs := map[string]idleCost{}
-	bars := chart.Bars{Title: kind}
-	connections := idleConnections
-	if cert != nil {
-		connections = idleTLSConnections
-	}
-	for _, p := range peers {
-		env.Progress("idle: %s, %s", p.Name, kind)
-		c, err := measureIdle(ctx, env, p, peer.Setup{Cert: cert}, connections)
-		if err != nil {
-			return nil, fmt.Errorf("%s, %s: %w", p.Name, kind, err)
-		}
-		costs[p.Name] = c
-		report.Tables[0].Add(kind, p.Name, harness.Count(c.perConnection()), harness.MiB(float64(c.before)), harness.MiB(float64(c.after)), percent(c.cpuShare))
-		report.Samples = append(report.Samples, harness.Sample{
-			Labels: map[string]string{"connections": kind, "server": p.Name},
-			Values: map[string]float64{"rss_before_bytes": float64(c.before), "rss_after_bytes": float64(c.after), "cpu_share": c.cpuShare},
-		})
-		bars.Bars = append(bars.Bars, chart.Bar{Label: p.Name, Value: c.perConnection(), Highlight: p.Name == peer.Fastserve.Name})
-	}
-	report.Figure.Panels = append(report.Figure.Panels, bars)
-	return costs, nil
-}
 
 func measureIdle(ctx context.Context, env *harness.Env, p peer.Peer, setup peer.Setup, connections int) (c idleCost, err error) {
 	c.connections = connections

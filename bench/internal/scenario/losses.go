@@ -24,15 +24,12 @@ const backendIdleTimeout = 20 * time.Millisecond
 var lossCases = []struct {
 	name string
 	run  func(context.Context, *harness.Env) (load.Tally, error)
-	goal string // empty for a case that is shown but has no target
-	lost func(load.Tally) int64
 }{
-	{"256 busy clients, `max_connections` 64", beyondCeiling, "no failed request", load.Tally.Failed},
-	{"SIGTERM under 128 busy clients", terminateUnderLoad, "no failed request on an open connection",
-		func(t load.Tally) int64 { return t.Wrong + t.FailedOpen }},
-	{"Proxied GET, about when the backend closes", closingBackend(load.Plaintext, aboutTheTimeout), "no 502", load.Tally.Failed},
-	{"Proxied POST, after the backend closed", closingBackend(load.Echo("once"), afterTheTimeout), "no 502", load.Tally.Failed},
-	{"Proxied POST, about when the backend closes", closingBackend(load.Echo("once"), aboutTheTimeout), "", nil},
+	{"256 busy clients, `max_connections` 64", beyondCeiling},
+	{"SIGTERM under 128 busy clients", terminateUnderLoad},
+	{"Proxied GET, about when the backend closes", closingBackend(load.Plaintext, aboutTheTimeout)},
+	{"Proxied POST, after the backend closed", closingBackend(load.Echo("once"), afterTheTimeout)},
+	{"Proxied POST, about when the backend closes", closingBackend(load.Echo("once"), aboutTheTimeout)},
 }
 
 func aboutTheTimeout() time.Duration { return backendIdleTimeout/2 + rand.N(backendIdleTimeout) }
@@ -50,14 +47,9 @@ func runLosses(ctx context.Context, env *harness.Env) (*harness.Report, error) {
 			return nil, fmt.Errorf("%s: %w", c.name, err)
 		}
 		table.Add(c.name, count(t.OK), harness.Latency(t.Slowest), count(t.Wrong), count(t.FailedOpen), count(t.FailedNew), count(t.Refused))
-		if c.goal == "" {
-			continue
-		}
-		lost := c.lost(t)
-		if lost > 0 {
+		if t.Wrong+t.FailedOpen > 0 {
 			env.Progress("losses: for example, %v", t.Example)
 		}
-		report.Target(c.name, c.goal, count(lost)+" of "+count(t.OK+lost), lost == 0 && t.OK > 0)
 	}
 	report.Tables = []harness.Table{table}
 	return report, nil

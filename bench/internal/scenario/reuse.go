@@ -69,7 +69,7 @@ func runReuse(ctx context.Context, env *harness.Env) (*harness.Report, error) {
 		table.Add(t.name, harness.Latency(harness.Percentile(t.latencies, 50)), harness.Latency(harness.Percentile(t.latencies, 99)),
 			count(int64(len(t.latencies))), count(t.opened))
 	}
-	figure := &chart.Figure{Title: "Latency with and without a connection ready", Panels: []chart.Panel{
+	figure := &chart.Figure{Title: "Latency with and without a connection ready", Key: "Milliseconds; lower is better.", Panels: []chart.Panel{
 		latencyBars("One client (ms)", trials[:4]),
 		latencyBars(fmt.Sprintf("The first %d requests to a %d ms HTTPS backend (ms)", burstSize, backendMillis), trials[4:]),
 	}}

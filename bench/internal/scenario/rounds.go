@@ -1,57 +1,69 @@
 package scenario
 
 import (
+	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/fastserve/fastserve/bench/internal/harness"
 	"github.com/fastserve/fastserve/bench/internal/peer"
 )
 
-// figures holds one figure for each round, by the server's name.
-type figures map[string][]float64
+// turnLimit, with the chosen duration added, is several times what the slowest run here takes.
+const turnLimit = 45 * time.Second
+
+// turns holds each server's runs, by its name and then by round.
+type turns[Run any] map[string]map[int]Run
 
 // takeTurns measures each peer once a round. Every other round goes in reverse, so that drift favours no one.
-func takeTurns(env *harness.Env, known []peer.Peer, unit string, measure func(peer.Peer) (float64, error)) (figures, error) {
-	if err := peer.CheckNames(known, env.Peers); err != nil {
-		return nil, err
+// A run that fails is left out.
+func takeTurns[Run any](ctx context.Context, env *harness.Env, peers []peer.Peer, rounds int,
+	measure func(context.Context, peer.Peer) (Run, error), describe func(Run) string,
+) (turns[Run], error) {
+	t, order := turns[Run]{}, slices.Clone(peers)
+	for _, p := range peers {
+		if err := p.Build(ctx, env); err != nil {
+			return nil, err
+		}
+		t[p.Name] = map[int]Run{}
 	}
-	f, order := figures{}, peer.Choose(known, env.Peers)
-	for round := range env.Rounds {
+	for round := range rounds {
 		for _, p := range order {
-			v, err := measure(p)
-			if err != nil {
-				return nil, fmt.Errorf("%s: %w", p.Name, err)
-			}
-			f[p.Name] = append(f[p.Name], v)
-			env.Progress("%d/%d %-10s %9s %s", round+1, env.Rounds, p.Name, harness.Count(v), unit)
+			env.Try(ctx, fmt.Sprintf("%s, round %d", p.Name, round+1), turnLimit+env.Duration, func(ctx context.Context) error {
+				r, err := measure(ctx, p)
+				if err == nil {
+					t[p.Name][round] = r
+					env.Progress("%d/%d %-13s %s", round+1, rounds, p.Name, describe(r))
+				}
+				return err
+			})
 		}
 		slices.Reverse(order)
 	}
-	return f, nil
+	return t, ctx.Err()
 }
 
-// ratio formats the spread of the ratios within each round, or a dash if base did not run.
-func (f figures) ratio(name, base string) string {
-	if len(f[base]) == 0 {
+// ratio describes the ratio of one server's figure to another's, or is a dash if there are not two to compare.
+func (t turns[Run]) ratio(name, base string, figure func(Run) float64) string {
+	if name == base || t[name] == nil || t[base] == nil {
 		return "–"
 	}
-	var ratios []float64
-	for round, v := range f[name] {
-		ratios = append(ratios, v/f[base][round])
-	}
-	return harness.Summarise(ratios).Format(harness.Ratio)
+	return harness.FiguresOf(t[name], figure).Over(harness.FiguresOf(t[base], figure))
 }
 
-// samples returns one server's figures as raw measurements of the given name.
-func (f figures) samples(name, key string) []harness.Sample {
+// samples returns every run as a raw measurement of the workload.
+func (t turns[Run]) samples(workload string, values func(Run) map[string]float64) []harness.Sample {
 	var samples []harness.Sample
-	for round, v := range f[name] {
-		samples = append(samples, harness.Sample{
-			Labels: map[string]string{"server": name, "round": strconv.Itoa(round + 1)},
-			Values: map[string]float64{key: v},
-		})
+	for _, name := range slices.Sorted(maps.Keys(t)) {
+		for _, round := range slices.Sorted(maps.Keys(t[name])) {
+			samples = append(samples, harness.Sample{
+				Labels: map[string]string{"workload": workload, "server": name, "round": strconv.Itoa(round + 1)},
+				Values: values(t[name][round]),
+			})
+		}
 	}
 	return samples
 }

@@ -32,7 +32,10 @@ func runScaleOut(ctx context.Context, env *harness.Env) (*harness.Report, error)
 	if err := harness.Need("haproxy", "haproxy"); err != nil {
 		return nil, err
 	}
-	report := &harness.Report{Figure: &chart.Figure{Title: fmt.Sprintf("Each instance's share of requests; instances 4 to 6 start at %s", scaleOutAt)}}
+	report := &harness.Report{Figure: &chart.Figure{
+		Title: fmt.Sprintf("Scaling out: instances 4 to 6 start at %s", scaleOutAt),
+		Key:   "Each instance's share of the requests, in percent; an even share is better.",
+	}}
 	table := harness.Table{Header: []string{"Setting", "New instances' share at the end", "Failed while scaling out", "Failed in the rolling restart"}}
 	var restarts load.Tally
 	for _, maxAge := range []time.Duration{0, scaleOutAge} {
@@ -61,7 +64,6 @@ func runScaleOut(ctx context.Context, env *harness.Env) (*harness.Report, error)
 	if restarts.Example != nil {
 		env.Progress("scaleout: for example, %v", restarts.Example)
 	}
-	report.Target("Rolling restart of six instances", "no failed request", failedOf(restarts), restarts.Failed() == 0 && restarts.OK > 0)
 	report.Tables = []harness.Table{table}
 	return report, nil
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strconv"
 	"time"
 
@@ -36,37 +35,28 @@ type transferRun struct {
 	added        int64 // the peak resident size, less the size before
 }
 
+func (r transferRun) speed() float64 { return transferSize / (1 << 20) / r.elapsed.Seconds() }
+
 func runTransfer(ctx context.Context, env *harness.Env) (*harness.Report, error) {
 	rounds := 2 * env.Rounds // a transfer lasts well under a second, so each is noisy
-	report := &harness.Report{}
-	table := harness.Table{Header: []string{"1 GiB", "Server", "MiB per second", "Server CPU", "Most memory added"}}
+	table := harness.Table{Header: []string{"1 GiB", "Server", "MiB per second", "Ratio of fastserve to it", "Server CPU", "Memory added"}}
 	for _, d := range []direction{{"upload", upload}, {"download", download}} {
-		var speeds, cpus, added [2][]float64 // by peer, then by round
-		var ratios []float64
-		order := []int{0, 1}
-		for round := range rounds {
-			env.Progress("transfer: %s %d/%d", d.name, round+1, rounds)
-			for _, i := range order {
-				r, err := measureTransfer(ctx, env, transferPeers[i], d)
-				if err != nil {
-					return nil, fmt.Errorf("%s, %s: %w", transferPeers[i].Name, d.name, err)
-				}
-				speeds[i] = append(speeds[i], transferSize/(1<<20)/r.elapsed.Seconds())
-				cpus[i], added[i] = append(cpus[i], float64(r.cpu)), append(added[i], float64(r.added))
-			}
-			ratios = append(ratios, speeds[0][round]/speeds[1][round])
-			slices.Reverse(order)
+		all, err := takeTurns(ctx, env, transferPeers, rounds,
+			func(ctx context.Context, p peer.Peer) (transferRun, error) { return measureTransfer(ctx, env, p, d) },
+			func(r transferRun) string { return d.name + " at " + harness.Count(r.speed()) + " MiB/s" })
+		if err != nil {
+			return nil, err
 		}
-		for i, p := range transferPeers {
-			table.Add(d.name, p.Name, harness.Summarise(speeds[i]).Format(harness.Count),
-				harness.Latency(time.Duration(harness.Summarise(cpus[i]).Median)), harness.MiB(slices.Max(added[i])))
+		for _, p := range transferPeers {
+			runs := all[p.Name]
+			cpu := harness.FiguresOf(runs, func(r transferRun) float64 { return float64(r.cpu) })
+			table.Add(d.name, p.Name, harness.FiguresOf(runs, transferRun.speed).Format(harness.Count),
+				all.ratio(peer.Fastserve.Name, p.Name, transferRun.speed),
+				cpu.FormatMedian(func(ns float64) string { return harness.Latency(time.Duration(ns)) }),
+				harness.FiguresOf(runs, func(r transferRun) float64 { return float64(r.added) }).Format(harness.MiB))
 		}
-		ratio, most := harness.Summarise(ratios), slices.Max(added[0])
-		report.Target("1 GiB "+d.name, "speed at least 0.95x fasthttp", ratio.Format(harness.Ratio), ratio.Median >= 0.95)
-		report.Target("1 GiB "+d.name, "under 16 MiB added", harness.MiB(most), most < 16<<20)
 	}
-	report.Tables = []harness.Table{table}
-	return report, nil
+	return &harness.Report{Tables: []harness.Table{table}}, nil
 }
 
 func measureTransfer(ctx context.Context, env *harness.Env, p peer.Peer, d direction) (r transferRun, err error) {
