@@ -129,6 +129,7 @@ func (x *Exchange) MeetsExpectation() bool {
 	if x.Now = clock.Now(); status != fasthttp.StatusContinue {
 		x.Ctx.SetStatusCode(status)
 		x.takeTimeoutReply()
+		x.reportRefusal("expectation")
 	}
 	return status == fasthttp.StatusContinue
 }

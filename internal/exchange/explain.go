@@ -33,9 +33,15 @@ func (x *Exchange) Explain(err error) {
 		hook(&x.Ctx.RequestCtx, fasthttpError(err))
 		x.restoreServer()
 		x.takeTimeoutReply()
-		return
+	} else {
+		x.writeError(status)
 	}
-	switch status { // in fasthttp's words, where it has some
+	x.reportRefusal("bad_request")
+}
+
+// writeError uses fasthttp's words, where it has some.
+func (x *Exchange) writeError(status int) {
+	switch status {
 	case fasthttp.StatusBadRequest:
 		x.Ctx.Error("Error when parsing request", status)
 	case fasthttp.StatusRequestTimeout:

@@ -40,6 +40,14 @@ func (x *Exchange) refuse(why stats.Refusal) {
 	x.releaseTicket()
 	x.Tally.Shard.Refused[why].Add(1)
 	x.Settings.Gate.Refuse(&x.Ctx.RequestCtx)
+	x.reportRefusal(why.String())
+}
+
+// reportRefusal is called with a reply that no handler wrote.
+func (x *Exchange) reportRefusal(reason string) {
+	if witness := x.Host.Witness; witness != nil {
+		witness.Refused(&x.Ctx.RequestCtx, reason, x.memory.head > 0)
+	}
 }
 
 // AwaitBody starts the lease, before an admitted request first waits for its client.

@@ -40,6 +40,7 @@ type Host struct {
 	Base               *fasthttp.Server
 	Template           *bridge.Template
 	Log                *failure.Log
+	Witness            bridge.Witness // nil for none
 	Drain              *drain.State
 	CancelOnDisconnect bool
 	Limits             fasthttp.RequestConfig // Base's, but for ReadTimeout, which also covers the head
@@ -57,8 +58,9 @@ type Host struct {
 
 // NewHost returns the host of base's handler. Store its Settings before using it.
 func NewHost(base *fasthttp.Server, log *failure.Log, drain *drain.State, cancelOnDisconnect bool) *Host {
+	witness, _ := base.Logger.(bridge.Witness)
 	return &Host{
-		Base: base, Log: log, Drain: drain, CancelOnDisconnect: cancelOnDisconnect,
+		Base: base, Log: log, Witness: witness, Drain: drain, CancelOnDisconnect: cancelOnDisconnect,
 		Template: bridge.NewTemplate(base, slog.NewLogLogger(log.Handler(), slog.LevelWarn)),
 		Limits: override(fasthttp.RequestConfig{MaxRequestBodySize: fasthttp.DefaultMaxRequestBodySize},
 			fasthttp.RequestConfig{MaxRequestBodySize: base.MaxRequestBodySize, WriteTimeout: base.WriteTimeout}),

@@ -56,6 +56,8 @@ const (
 
 var refusalNames = [refusals]string{"limit", "queue_delay", "memory"}
 
+func (r Refusal) String() string { return refusalNames[r] }
+
 // errorCodes are the statuses of protocol errors. Any other counts as the first.
 var errorCodes = [...]int{400, 408, 413, 414, 431, 501, 505}
 
