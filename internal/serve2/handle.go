@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -68,6 +69,14 @@ func (h secureHandle) ConnectionState() tls.ConnectionState {
 	return h.conn.conn.User().(secured).ConnectionState()
 }
 
+// NetConn returns the connection that the handshake ran on, which all its streams share.
+func (h secureHandle) NetConn() net.Conn {
+	if secure, ok := h.conn.conn.User().(interface{ NetConn() net.Conn }); ok {
+		return secure.NetConn()
+	}
+	return h.handle
+}
+
 func (h *handle) user() net.Conn {
 	if h.conn.conn.IsTLS() {
 		return secureHandle{h}
@@ -88,6 +97,20 @@ func (h *handle) with(op string, f func(*Conn, *stream) error) error {
 func (h *handle) LocalAddr() net.Addr      { return h.conn.conn.LocalAddr() }
 func (h *handle) RemoteAddr() net.Addr     { return h.conn.conn.RemoteAddr() }
 func (h *handle) Read([]byte) (int, error) { return 0, errNotAConnection }
+
+// SyscallConn offers the socket's descriptor, but not its bytes, which are other streams' too.
+func (h *handle) SyscallConn() (syscall.RawConn, error) {
+	raw, err := h.conn.conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	return controlOnly{raw}, nil
+}
+
+type controlOnly struct{ syscall.RawConn }
+
+func (controlOnly) Read(func(uintptr) bool) error  { return errNotAConnection }
+func (controlOnly) Write(func(uintptr) bool) error { return errNotAConnection }
 
 // Write takes the one thing that fasthttp writes to a connection itself: early hints,
 // in pieces if they are long.

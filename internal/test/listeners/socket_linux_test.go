@@ -70,6 +70,20 @@ func TestHandlersCanSetTCPsOptions(t *testing.T) {
 	})
 }
 
+func TestAStreamOffersItsDescriptorAndNotItsBytes(t *testing.T) {
+	kit.Across(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
+		tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
+			raw := rawOf(t, ctx.Conn())
+			_ = raw.Control(func(fd uintptr) {
+				peer, _ := unix.Getpeername(int(fd))
+				fmt.Fprint(ctx, peer.(*unix.SockaddrInet4).Port == ctx.RemoteAddr().(*net.TCPAddr).Port)
+			})
+			done := func(uintptr) bool { return true }
+			fmt.Fprint(ctx, raw.Read(done) != nil, raw.Write(done) != nil)
+		}).Dial().Send(kit.Get("/")).WantBody("truetrue true")
+	})
+}
+
 func TestARawConnWaitsForItsSocketAndFailsOnceClosed(t *testing.T) {
 	t.Parallel()
 	kept := make(chan syscall.RawConn, 1)
