@@ -39,10 +39,20 @@ func (s *Server) tlsConfig(certs ...tls.Certificate) (*tls.Config, error) {
 	if len(config.Certificates) == 0 && config.GetCertificate == nil && config.GetConfigForClient == nil {
 		return nil, errors.New("engine: no certificate: pass one, or set it in the fasthttp.Server's TLSConfig")
 	}
-	if !s.fixed.http2 {
-		return config, nil
+	if s.fixed.http2 {
+		offerHTTP2(config)
 	}
-	offerHTTP2(config)
+	return config, nil
+}
+
+// offerHTTP2 adds both protocols to config, and to those that it chooses for clients.
+func offerHTTP2(config *tls.Config) {
+	if !slices.Contains(config.NextProtos, "h2") {
+		config.NextProtos = slices.Concat([]string{"h2"}, config.NextProtos)
+	}
+	if !slices.Contains(config.NextProtos, "http/1.1") {
+		config.NextProtos = slices.Concat(config.NextProtos, []string{"http/1.1"})
+	}
 	if forClient := config.GetConfigForClient; forClient != nil {
 		config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			chosen, err := forClient(hello)
@@ -51,15 +61,5 @@ func (s *Server) tlsConfig(certs ...tls.Certificate) (*tls.Config, error) {
 			}
 			return chosen, err
 		}
-	}
-	return config, nil
-}
-
-func offerHTTP2(config *tls.Config) {
-	if !slices.Contains(config.NextProtos, "h2") {
-		config.NextProtos = slices.Concat([]string{"h2"}, config.NextProtos)
-	}
-	if !slices.Contains(config.NextProtos, "http/1.1") {
-		config.NextProtos = slices.Concat(config.NextProtos, []string{"http/1.1"})
 	}
 }

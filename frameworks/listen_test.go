@@ -138,12 +138,20 @@ func TestFiberListenTLSRecordsTheHelloAndOffersHTTP2(t *testing.T) {
 	inBothVersions(t, func(t *testing.T, p program) {
 		cert, key := certificateFiles(t)
 		s, _ := p.start(t, http2, func() error { return engine.Fiber(p.app, engine.WithHTTP2()).ListenTLS(anyPort, cert, key) })
-		s.equal("over HTTP/2", s.open("GET", "/", "").Status, "200 OK")
+		s.expect("200 hello localhost", "GET", "/", "")
 		http1 := newSite(t, secure)
 		defer http1.client.CloseIdleConnections()
 		http1.url = s.url
 		http1.expect("200 hello localhost", "GET", "/", "")
 	})
+}
+
+func TestFiber3OffersHTTP2UnderAConfigChosenForTheClient(t *testing.T) {
+	t.Parallel()
+	p, config, chosen := program3(), quiet, serverTLS(t)
+	config.TLSConfig = &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return chosen, nil }}
+	s, _ := p.start(t, http2, func() error { return engine.Fiber(p.app, engine.WithHTTP2()).Listen(anyPort, config) })
+	s.equal("protocol", s.open("GET", "/", "").Proto, "HTTP/2.0")
 }
 
 func TestFiberServesATLSListenerWithTLS(t *testing.T) {
