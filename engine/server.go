@@ -35,6 +35,7 @@ type Server struct {
 	configuring sync.Mutex
 	settings    atomic.Pointer[settings]
 	shutdown    shutdown
+	shedding    shedding
 }
 
 // New returns a server for s's handler, hooks and settings. It serves in place of
@@ -98,7 +99,7 @@ func (s *Server) newReactor() *reactor.Reactor {
 	base := s.host.Base
 	config := reactor.Config{
 		Shards: s.shards, Log: s.host.Log, Drain: s.host.Drain,
-		Serve: s.run, NotTLS: s.notTLS,
+		Serve: s.run, NotTLS: s.notTLS, Monitor: s.logShedding,
 		GivesUp: s.host.Budget.GivesUp, StallCheck: budget.Check,
 
 		CancelOnDisconnect: s.fixed.cancelOnDisconnect,

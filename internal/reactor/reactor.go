@@ -30,6 +30,8 @@ type Config struct {
 	Serve func(*Runner)
 	// Observe, if not nil, is told of each connection's phases.
 	Observe func(net.Conn, Phase)
+	// Monitor runs on a goroutine of its own, from when the loops start until stop closes.
+	Monitor func(stop <-chan struct{})
 	// NotTLS returns what to say to a client that speaks something else on a TLS port.
 	NotTLS func() []byte
 	// GivesUp reports whether a write that holds memory, and has stalled for the
@@ -122,6 +124,7 @@ func (r *Reactor) join() error {
 		}
 		r.stopSweep = make(chan struct{})
 		go r.sweepUntil(r.stopSweep)
+		go r.config.Monitor(r.stopSweep)
 	}
 	r.listeners++
 	return nil

@@ -17,6 +17,17 @@ func (shards Shards) Running() int64 {
 	return sum(shards, func(s *Shard) int64 { return s.Running.Load() })
 }
 
+// Refusals counts overload replies, by [Refusal].
+type Refusals [refusals]uint64
+
+// Refused returns the overload replies so far.
+func (shards Shards) Refused() (total Refusals) {
+	for why := range total {
+		total[why] = sum(shards, func(s *Shard) uint64 { return s.Refused[why].Load() })
+	}
+	return total
+}
+
 // Gauges reads the values that are kept outside the shards.
 type Gauges struct {
 	Open, Idle, RequestLimit, ConnectionLimit, Buffered func() int64
