@@ -40,7 +40,7 @@ var http2 = []workload{
 // browsing returns the workload with a browser's head and a path that changes with each request.
 // One short request, repeated, hides what it costs to decode a head.
 func browsing(w workload) workload {
-	w.name, w.title = w.name+"-browser", w.title+", varied paths and browser-sized heads"
+	w.name, w.title = w.name+"-browser", w.title+", browser-like requests"
 	w.request = load.Item(0)
 	w.request.Headers = slices.DeleteFunc(slices.Clone(browserHeaders), func(h string) bool {
 		return strings.HasPrefix(h, "Connection:") // HTTP/2 forbids it
