@@ -16,6 +16,7 @@ import (
 const (
 	warmUpTime        = 200 * time.Millisecond
 	warmUpConnections = 256 // the most that the load generator opens to warm up
+	warmUpHandshakes  = 16  // the same over TLS
 )
 
 // run is one measurement of one server.
@@ -75,7 +76,11 @@ func (s stage) measure(ctx context.Context, p peer.Peer) (run, error) {
 
 // warmUp fills the server's pools for as many connections as the run will have.
 func (s stage) warmUp(ctx context.Context) error {
-	if s.connections > warmUpConnections {
+	most := warmUpConnections
+	if s.tls { // h2load hangs unless every handshake is over in time
+		most = warmUpHandshakes
+	}
+	if s.connections > most {
 		// wrk would leave thousands of ports in TIME_WAIT, and then spend much of the run looking for free ones.
 		crowd := load.Crowd{Endpoint: s.job.Endpoint}
 		err := crowd.Grow(ctx, s.connections)
@@ -84,9 +89,9 @@ func (s stage) warmUp(ctx context.Context) error {
 			return err
 		}
 	}
-	s.job.Connections, s.job.Duration = min(s.connections, warmUpConnections), warmUpTime
-	if s.job.TLS != nil { // the handshakes must all be over within it
-		s.job.Duration *= 4
+	s.job.Connections, s.job.Duration = min(s.connections, most), warmUpTime
+	if s.tls {
+		s.job.Duration *= 2
 	}
 	_, err := s.generate(ctx, s.job)
 	return err
