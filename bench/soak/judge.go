@@ -44,16 +44,36 @@ func (r resource) median(history []usage) float64 {
 	return harness.Summarise(values).Median
 }
 
+// verdict is a report on the run, and the checks that it failed.
+type verdict struct {
+	harness.Report // its first table lists every check
+	failed         []failure
+}
+
+type failure struct{ name, want, got string }
+
+func (v *verdict) check(name, want, got string, ok bool) {
+	result := "passed"
+	if !ok {
+		result = "FAILED"
+		v.failed = append(v.failed, failure{name, want, got})
+	}
+	v.Tables[0].Add(name, want, got, result)
+}
+
 // judge compares the last quarter of the run with the second: in the first, pools are still filling.
-func judge(before usage, history []usage, after usage, duration time.Duration) *harness.Report {
-	report := &harness.Report{Figure: &chart.Figure{Title: "fastserve under good and rude traffic"}}
+func judge(before usage, history []usage, after usage, duration time.Duration) *verdict {
+	report := &verdict{Report: harness.Report{
+		Tables: []harness.Table{{Header: []string{"Check", "Condition", "Measured", "Result"}}},
+		Figure: &chart.Figure{Title: "fastserve under good and rude traffic", Key: "What the process holds over time; a flat line is better."},
+	}}
 	quarter := len(history) / 4
 	for _, r := range resources {
 		early, late := r.median(history[quarter:2*quarter]), r.median(history[len(history)-quarter:])
 		bound := early*(1+maxGrowth) + r.noise
-		report.Target(r.name+" under load", fmt.Sprintf("flat: at most %.0f", bound), fmt.Sprintf("%.0f, then %.0f", early, late), late <= bound)
+		report.check(r.name+" under load", fmt.Sprintf("flat: at most %.0f", bound), fmt.Sprintf("%.0f, then %.0f", early, late), late <= bound)
 		if r.residue > 0 {
-			report.Target(r.name+" afterwards", fmt.Sprintf("given back: at most %.0f", r.of(before)+r.residue),
+			report.check(r.name+" afterwards", fmt.Sprintf("given back: at most %.0f", r.of(before)+r.residue),
 				fmt.Sprintf("%.0f", r.of(after)), r.givenBack(before, after))
 		}
 		series := chart.Series{Name: "fastserve"}

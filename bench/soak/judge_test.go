@@ -18,7 +18,7 @@ func TestOnlyGrowthAfterWarmUpOrResidueFailsTheSoak(t *testing.T) {
 		name   string
 		at     func(i int64) usage
 		after  usage
-		missed []string
+		failed []string
 	}{
 		{"flat", func(int64) usage { return busy }, rest, nil},
 		{"filling pools", func(i int64) usage { return usage{min(i, 25) << 21, 150, 60} }, rest, nil},
@@ -31,14 +31,12 @@ func TestOnlyGrowthAfterWarmUpOrResidueFailsTheSoak(t *testing.T) {
 		for i := range int64(samples) {
 			history = append(history, tc.at(i))
 		}
-		var missed []string
-		for _, target := range judge(rest, history, tc.after, time.Minute).Targets {
-			if !target.Met {
-				missed = append(missed, target.Name)
-			}
+		var failed []string
+		for _, f := range judge(rest, history, tc.after, time.Minute).failed {
+			failed = append(failed, f.name)
 		}
-		if !slices.Equal(missed, tc.missed) {
-			t.Errorf("%s: missed %q, want %q", tc.name, missed, tc.missed)
+		if !slices.Equal(failed, tc.failed) {
+			t.Errorf("%s: failed %q, want %q", tc.name, failed, tc.failed)
 		}
 	}
 }

@@ -61,22 +61,20 @@ func run(duration time.Duration, procs int, seed uint64, out string) error {
 	} else if err != nil {
 		return fmt.Errorf("%w\n%s", err, s.Output())
 	}
-	fmt.Print("\n", report.Markdown())
+	fmt.Print("\n", harness.Markdown(report.Tables))
 	if err := os.MkdirAll(out, 0o755); err != nil {
 		return err
 	}
 	if err := os.WriteFile(filepath.Join(out, "soak.svg"), report.Figure.SVG(), 0o644); err != nil {
 		return err
 	}
-	for _, t := range report.Targets {
-		if !t.Met {
-			err = errors.Join(err, fmt.Errorf("%s: %s, want %s", t.Name, t.Measured, t.Goal))
-		}
+	for _, f := range report.failed {
+		err = errors.Join(err, fmt.Errorf("%s: %s, want %s", f.name, f.got, f.want))
 	}
 	return err
 }
 
-func soak(ctx context.Context, env *harness.Env, s *server, duration time.Duration, seed uint64) (*harness.Report, error) {
+func soak(ctx context.Context, env *harness.Env, s *server, duration time.Duration, seed uint64) (*verdict, error) {
 	before, err := s.usage()
 	if err != nil {
 		return nil, err
@@ -108,7 +106,7 @@ func soak(ctx context.Context, env *harness.Env, s *server, duration time.Durati
 	}
 	report := judge(before, history, after, duration)
 	bothProtocols := 0 < traffic.overHTTP2.Load() && traffic.overHTTP2.Load() < traffic.answered.Load()
-	report.Target("Replies", "none lost or wrong", traffic.String(), traffic.lost.Load() == 0 && bothProtocols)
+	report.check("Replies", "none lost or wrong", traffic.String(), traffic.lost.Load() == 0 && bothProtocols)
 	report.Tables = append(report.Tables, events)
 	return report, s.Terminate(10 * time.Second)
 }

@@ -26,7 +26,7 @@ var (
 
 const (
 	extraRounds = 3                // the most rounds for a workload's extras
-	runGrace    = 20 * time.Second // beyond a run's duration, for its start and warm-up
+	runGrace    = 30 * time.Second // beyond a run's duration, for its start and warm-up
 )
 
 type suite struct {
