@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"math"
-	"runtime"
 	"strconv"
 	"time"
 
@@ -46,34 +45,52 @@ type Config struct {
 	// each request one place, and so does a result below 1. A request that
 	// is heavier than MaxRequests takes every place, and so runs alone.
 	//
-	// Weight is called concurrently, and only while a limit or a target is
-	// set. It must be quick, and may read the request's head but not its
-	// body, which may not have arrived.
+	// Weight, like the functions below, is called concurrently, and only
+	// when the gate needs its answer. It must be quick, and may read the
+	// request's head but not its body, which may not have arrived.
 	Weight func(*fasthttp.RequestCtx) int
+
+	// Route names the request's route, for TargetLatency. Nil, or a result
+	// of "", uses the method and the path's shape, such as
+	// "GET /users/*/orders". Names are shown to operators, so return constants.
+	Route func(*fasthttp.RequestCtx) string
+
+	// Client returns bytes that identify the request's sender, such as an API
+	// key. They are hashed at once, and neither kept nor shown. Nil, or an
+	// empty result, uses ctx.RemoteAddr, and for IPv6 its /64. It is called
+	// only while TargetLatency is refusing requests like this one.
+	Client func(*fasthttp.RequestCtx) []byte
+
+	// Priority says which requests are refused first, under any limit. Nil
+	// makes all Normal. Setting it keeps the last eighth of MaxRequests for
+	// Critical requests, and the last quarter from Sheddable ones.
+	Priority func(*fasthttp.RequestCtx) Priority
 }
+
+// Priority orders requests for refusal.
+type Priority int8
+
+// A value beyond these counts as the nearest of them.
+const (
+	Sheddable Priority = iota - 1 // refused first
+	Normal                        // the zero value
+	Critical                      // refused last
+)
 
 // settings is a checked Config in the form that requests use. It is immutable.
 type settings struct {
-	maxRequests int64
-	governor    *governor // nil without a TargetLatency
-	statusCode  int
-	retryAfter  string // empty omits the header
-	exempt      exemptPaths
-	weight      func(*fasthttp.RequestCtx) int
+	Config
+	governor   *governor // nil without a TargetLatency
+	retryAfter string    // empty omits the header
+	exempt     exemptPaths
 }
 
-func (c Config) compile() (*settings, error) {
-	if err := checkMaxRequests(c.MaxRequests); err != nil {
-		return nil, err
-	}
-	s := &settings{
-		maxRequests: int64(c.MaxRequests),
-		statusCode:  cmp.Or(c.OverloadStatusCode, fasthttp.StatusServiceUnavailable),
-		weight:      c.Weight,
-	}
+func (c Config) compile() (s *settings, err error) {
+	s = &settings{Config: c}
+	s.OverloadStatusCode = cmp.Or(c.OverloadStatusCode, fasthttp.StatusServiceUnavailable)
 	switch {
-	case s.statusCode < 400 || s.statusCode > 599:
-		return nil, fmt.Errorf("admission: OverloadStatusCode is %d; want 400 to 599, such as 503 or 429", s.statusCode)
+	case s.OverloadStatusCode < 400 || s.OverloadStatusCode > 599:
+		return nil, fmt.Errorf("admission: OverloadStatusCode is %d; want 400 to 599, such as 503 or 429", s.OverloadStatusCode)
 	case c.TargetLatency < 0:
 		return nil, fmt.Errorf("admission: TargetLatency is %v; want a positive duration, or 0 for no target", c.TargetLatency)
 	case c.RetryAfter < 0:
@@ -81,24 +98,37 @@ func (c Config) compile() (*settings, error) {
 	case c.RetryAfter > 0:
 		s.retryAfter = strconv.FormatInt(int64((c.RetryAfter-1)/time.Second)+1, 10)
 	}
-	if c.TargetLatency > 0 {
-		start := time.Now()
-		s.governor = newGovernor(c.TargetLatency, func() int { return runtime.GOMAXPROCS(0) }, func() time.Duration { return time.Since(start) })
-	}
-	var err error
-	if s.exempt, err = compileExemptPaths(c.ExemptPaths); err != nil {
-		return nil, err
-	}
-	return s, nil
+	s.exempt, err = compileExemptPaths(c.ExemptPaths)
+	return s, cmp.Or(checkMaxRequests(c.MaxRequests), err)
 }
 
 // weigh returns the number of places that the request takes.
 func (s *settings) weigh(ctx *fasthttp.RequestCtx) int64 {
-	if s.weight == nil {
+	if s.Weight == nil {
 		return 1
 	}
 	// Without a cap, the bound only keeps the sum of weights from overflowing.
-	return min(max(1, int64(s.weight(ctx))), cmp.Or(s.maxRequests, math.MaxInt32))
+	return min(max(1, int64(s.Weight(ctx))), cmp.Or(int64(s.MaxRequests), math.MaxInt32))
+}
+
+func (s *settings) prioritize(ctx *fasthttp.RequestCtx) Priority {
+	if s.Priority == nil {
+		return Normal
+	}
+	return min(max(s.Priority(ctx), Sheddable), Critical)
+}
+
+// reserve returns the places of MaxRequests that a request must leave for others.
+// A suspect route leaves an eighth more, or it could fill them before it is limited.
+func (s *settings) reserve(p Priority, r *route) int64 {
+	var eighths int64
+	if s.Priority != nil {
+		eighths = int64(Critical - p)
+	}
+	if r != nil && p != Critical && r.suspect.Load() {
+		eighths++
+	}
+	return eighths * int64((s.MaxRequests-1)/8+1)
 }
 
 func checkMaxRequests(n int) error {

@@ -6,9 +6,8 @@
 //   - Config.MaxRequests is an exact cap on the requests in flight. One that
 //     does not fit is refused at once, and one that fits never is.
 //   - Config.TargetLatency needs no guess at capacity. The gate refuses
-//     requests that have waited too long for a CPU, limits concurrency while
-//     handlers are seen to queue behind one another, and stops admitting while
-//     handlers have stopped returning.
+//     requests that have waited too long for a CPU, and limits the routes that
+//     hold more requests than their usual latencies explain.
 //
 // A gate never queues, blocks or allocates, and runs no goroutine, so there is
 // nothing to close. With neither setting it writes to no shared memory.
@@ -18,16 +17,8 @@
 // Only the engine knows how long a request waited before its handler could
 // start, so only there does a gate protect handlers that saturate the CPU.
 //
-// # What TargetLatency does not do
-//
-// It is not a timeout: an admitted request is never interrupted.
-//
-// It does not refuse requests for being slow. A handler that takes longer than
-// the target even when idle is limited only once concurrency makes it slower
+// TargetLatency is not a timeout: an admitted request is never interrupted.
+// Nor does it refuse requests for being slow. A route that is slower than the
+// target even when idle is limited only once concurrency makes it slower
 // still, and is then held to one and a half times its own latency.
-//
-// It does not tell routes apart. While a gate is limiting, it refuses cheap
-// requests along with those that caused the overload, and while any request
-// returns it does not notice others that hang. Give a route with its own
-// bottleneck its own gate, and set MaxRequests as the outer bound.
 package admission

@@ -1,7 +1,7 @@
 package admission
 
 import (
-	"math"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -11,17 +11,24 @@ import (
 // Gate admits or refuses requests. Make one with [New]. It is safe for
 // concurrent use.
 type Gate struct {
-	settings atomic.Pointer[settings]
-	_        cacheLinePad // writes to inFlight must not evict settings from other cores
-	inFlight atomic.Int64
-	_        cacheLinePad
+	settings      atomic.Pointer[settings]
+	now           func() time.Duration // monotonic; immutable
+	processors    func() int           // asked each time, since Go follows a container's CPU limit; immutable
+	sheddingUntil atomic.Int64         // a time on the clock
+	_             cacheLinePad         // writes to inFlight must not evict settings from other cores
+	inFlight      atomic.Int64
+	_             cacheLinePad
 }
 
 type cacheLinePad [64]byte
 
 // New returns a gate, or an error naming the field of c that is out of range.
 func New(c Config) (*Gate, error) {
-	g := new(Gate)
+	start := time.Now()
+	g := &Gate{
+		now:        func() time.Duration { return time.Since(start) },
+		processors: func() int { return runtime.GOMAXPROCS(0) },
+	}
 	if err := g.Reconfigure(c); err != nil {
 		return nil, err
 	}
@@ -40,8 +47,10 @@ func (g *Gate) Reconfigure(c Config) error {
 	if err != nil {
 		return err
 	}
-	if old := g.settings.Load(); old != nil && old.governor != nil && old.governor.target == c.TargetLatency {
+	if old := g.settings.Load(); old != nil && old.TargetLatency == c.TargetLatency {
 		s.governor = old.governor
+	} else if c.TargetLatency > 0 {
+		s.governor = newGovernor(g, c.TargetLatency)
 	}
 	g.settings.Store(s)
 	return nil
@@ -55,29 +64,11 @@ func (g *Gate) SetMaxRequests(n int) error {
 	for {
 		old := g.settings.Load()
 		s := *old
-		s.maxRequests = int64(n)
+		s.MaxRequests = n
 		if g.settings.CompareAndSwap(old, &s) {
 			return nil
 		}
 	}
-}
-
-// Limit returns the concurrency limit in force: the lower of MaxRequests and
-// the limit that TargetLatency has led to. It is 0 if there is neither.
-func (g *Gate) Limit() int {
-	s := g.settings.Load()
-	if s.governor != nil {
-		if n := s.governor.limiter.inForce(g.inFlight.Load()); n != 0 && (s.maxRequests == 0 || n < s.maxRequests) {
-			return int(min(n, math.MaxInt))
-		}
-	}
-	return int(s.maxRequests)
-}
-
-// InFlight returns the number of places taken. Exempt requests take none, and
-// nor does any request while neither MaxRequests nor TargetLatency is set.
-func (g *Gate) InFlight() int {
-	return int(min(g.inFlight.Load(), math.MaxInt))
 }
 
 // Admit decides on a request. It is for servers; applications use
@@ -91,26 +82,48 @@ func (g *Gate) Admit(ctx *fasthttp.RequestCtx, waited time.Duration) (Ticket, Ve
 	s := g.settings.Load()
 	gov := s.governor
 	switch {
-	case s.maxRequests == 0 && gov == nil:
+	case s.MaxRequests == 0 && gov == nil:
 		return Ticket{}, Admitted
 	case s.exempt.match(ctx):
 		return Ticket{}, Exempt
-	case gov != nil && gov.shedder.tooLate(waited):
-		return Ticket{}, TooLate
 	}
 
-	weight := s.weigh(ctx)
+	priority, weight := s.prioritize(ctx), s.weigh(ctx)
+	var r *route
+	if gov != nil {
+		r = gov.routes.find(ctx, s.Route)
+		if verdict := gov.judge(ctx, s, r, priority, weight, waited); verdict.Refused() {
+			return g.refuse(verdict)
+		}
+	}
+	if !g.take(weight, int64(s.MaxRequests), s.reserve(priority, r)) {
+		return g.refuse(OverLimit)
+	}
+	ticket := Ticket{gate: g, weight: weight}
+	if r != nil {
+		r.enter(&ticket)
+	}
+	return ticket, Admitted
+}
+
+// take claims places under a limit, if there is one. An empty gate reserves none.
+func (g *Gate) take(weight, limit, reserve int64) bool {
 	// Adding first and undoing on failure would be shorter, but the overshoot
 	// could refuse a lighter request that fits.
 	for {
 		n := g.inFlight.Load()
-		if s.maxRequests != 0 && weight > s.maxRequests-n || gov != nil && !gov.hasRoom(n) {
-			return Ticket{}, OverLimit
+		if limit != 0 && n != 0 && weight > limit-reserve-n {
+			return false
 		}
 		if g.inFlight.CompareAndSwap(n, n+weight) {
-			return Ticket{gate: g, governor: gov, weight: weight, entry: gov.enter(n + weight)}, Admitted
+			return true
 		}
 	}
+}
+
+func (g *Gate) refuse(why Verdict) (Ticket, Verdict) {
+	extend(&g.sheddingUntil, g.now()+sheddingLinger, sheddingLinger/100)
+	return Ticket{}, why
 }
 
 // Exempts reports whether Config.ExemptPaths covers the request. It lets a server
@@ -119,12 +132,17 @@ func (g *Gate) Exempts(ctx *fasthttp.RequestCtx) bool {
 	return g.settings.Load().exempt.match(ctx)
 }
 
+// Urgent reports whether the request is exempt or Critical. It lets a server that is short of CPU run those first.
+func (g *Gate) Urgent(ctx *fasthttp.RequestCtx) bool {
+	return g.Exempts(ctx) || g.settings.Load().prioritize(ctx) == Critical
+}
+
 // Refuse writes the overload reply: Config.OverloadStatusCode, Retry-After if
 // it is set, and the JSON body {"error":"server overloaded"}. Other headers
 // already on the response stay, and so does the connection.
 func (g *Gate) Refuse(ctx *fasthttp.RequestCtx) {
 	s := g.settings.Load()
-	ctx.SetStatusCode(s.statusCode)
+	ctx.SetStatusCode(s.OverloadStatusCode)
 	ctx.SetContentType("application/json")
 	if s.retryAfter != "" {
 		ctx.Response.Header.Set(fasthttp.HeaderRetryAfter, s.retryAfter)
@@ -144,13 +162,15 @@ func (g *Gate) Middleware(next fasthttp.RequestHandler) fasthttp.RequestHandler 
 		switch {
 		case verdict.Refused():
 			g.Refuse(ctx)
-			return
-		case ticket.governor == nil: // nothing would use the handler's time
+		case ticket.route == nil: // nothing would use the handler's time
 			defer ticket.Release(0)
+			next(ctx)
 		default:
-			start := time.Now()
-			defer func() { ticket.Release(max(time.Since(start), 1)) }()
+			start, status := g.now(), fasthttp.StatusInternalServerError // unless next returns in time
+			defer func() { ticket.Finish(max(g.now()-start, 1), status) }()
+			if next(ctx); ctx.LastTimeoutErrorResponse() == nil {
+				status = ctx.Response.StatusCode()
+			}
 		}
-		next(ctx)
 	}
 }

@@ -6,10 +6,12 @@ import (
 	"math"
 	"net"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -261,14 +263,23 @@ func TestFullGateSharedByTwoServersRefusesWorkButNotProbes(t *testing.T) {
 }
 
 func TestRequestPathDoesNotAllocate(t *testing.T) {
-	g := mustNew(t, Config{MaxRequests: 100, TargetLatency: time.Microsecond, RetryAfter: time.Second, Weight: func(*fasthttp.RequestCtx) int { return 2 }})
-	work, probe := get("/work"), get("/health/ready?full=1")
+	var now time.Duration
+	g := mustNew(t, Config{
+		MaxRequests: 1000, TargetLatency: 10 * ms, RetryAfter: time.Second,
+		Weight:   func(*fasthttp.RequestCtx) int { return 2 },
+		Priority: func(*fasthttp.RequestCtx) Priority { return Normal },
+	})
+	g.now = func() time.Duration { return now }
+	work, probe := get("/users/7/orders"), get("/health/ready?full=1")
+	work.SetRemoteAddr(&net.TCPAddr{IP: net.ParseIP("2001:db8::1")})
 	handler := g.Middleware(func(*fasthttp.RequestCtx) {})
-	var tickets [60]Ticket
+	var tickets [200]Ticket
 	var seen [TooLate + 1]bool
 	limited := false
-	allocs := testing.AllocsPerRun(100, func() {
-		handler(work)
+	allocs := testing.AllocsPerRun(1, func() {
+		for range 100 {
+			handler(work)
+		}
 		_, exempt := g.Admit(probe, 0)
 		_, late := g.Admit(work, time.Hour)
 		seen[exempt], seen[late] = true, true
@@ -277,15 +288,77 @@ func TestRequestPathDoesNotAllocate(t *testing.T) {
 			if tickets[i], verdict = g.Admit(work, 0); verdict.Refused() {
 				g.Refuse(work)
 			}
-			seen[verdict] = true
+			seen[verdict], limited, now = true, limited || g.Limit() < 1000, now+ms
 		}
 		for i := range tickets {
-			tickets[i].Release(time.Duration(i+1) * time.Hour)
-			limited = limited || g.Limit() < 100
+			tickets[i].Release(200 * ms)
 		}
+		now += time.Hour
 	})
 	if allocs != 0 || seen != [...]bool{true, true, true, true} || !limited {
 		t.Errorf("%v allocations; verdicts seen %v; limiter used: %v", allocs, seen, limited)
+	}
+}
+
+func TestPrioritiesShareOutMaxRequests(t *testing.T) {
+	var p Priority
+	g := mustNew(t, Config{MaxRequests: 16, Priority: func(*fasthttp.RequestCtx) Priority { return p }})
+	for i, want := range []int{12, 12, 14, 16, 16} {
+		p = Sheddable - 1 + Priority(i)
+		for range 20 {
+			g.Admit(get("/work"), 0)
+		}
+		if g.InFlight() != want || g.Urgent(get("/work")) != (p > Normal) || !g.Urgent(get("/health")) {
+			t.Errorf("priority %d: %d places taken, want %d; urgent: %v", p, g.InFlight(), want, g.Urgent(get("/work")))
+		}
+	}
+}
+
+func TestSheddingLastsFiveSecondsAfterARefusal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		g := mustNew(t, Config{MaxRequests: 1})
+		var states []bool
+		for range 2 {
+			g.Admit(get("/work"), 0)
+			states = append(states, g.Shedding())
+		}
+		for _, wait := range []time.Duration{4900 * ms, 200 * ms} {
+			time.Sleep(wait)
+			states = append(states, g.Shedding())
+		}
+		if want := []bool{false, true, true, false}; !slices.Equal(states, want) {
+			t.Errorf("Shedding was %v, want %v", states, want)
+		}
+	})
+}
+
+func TestEveryPartOfAGateMayBeUsedAtOnce(t *testing.T) {
+	g := mustNew(t, Config{TargetLatency: 10 * ms})
+	var clock atomic.Int64
+	g.now = func() time.Duration { return time.Duration(clock.Add(int64(ms / 20))) }
+	var limited atomic.Bool
+	var workers sync.WaitGroup
+	for worker := range 8 {
+		workers.Go(func() {
+			var held []Ticket
+			for i := range 3000 {
+				quick, _ := g.Admit(get(madeUpPath(worker+i%100)), 0)
+				quick.Release(time.Microsecond)
+				stuck, _ := g.Admit(get("/stuck"), 0)
+				if held = append(held, stuck); i < 10 || i%1000 == 999 {
+					limited.CompareAndSwap(false, len(g.LimitedRoutes()) > 0)
+					for j := range held {
+						held[j].Release(5 * ms)
+					}
+					held = nil
+				}
+			}
+		})
+	}
+	workers.Wait()
+	clock.Add(int64(time.Hour))
+	if !limited.Load() || g.InFlight() != 0 || g.Limit() != 0 {
+		t.Errorf("limited: %v; at the end InFlight = %d, Limit = %d", limited.Load(), g.InFlight(), g.Limit())
 	}
 }
 
@@ -293,15 +366,18 @@ func BenchmarkAdmitAndRelease(b *testing.B) {
 	for _, c := range []struct {
 		name        string
 		config      Config
+		path        string
 		handlerTime time.Duration
 	}{
-		{"off", Config{}, time.Microsecond},
-		{"max_requests", Config{MaxRequests: 1000}, time.Microsecond},
-		{"target_latency/quick", Config{TargetLatency: 250 * time.Millisecond}, time.Microsecond},
-		{"target_latency/slow", Config{TargetLatency: 250 * time.Millisecond}, 20 * time.Millisecond},
+		{"off", Config{}, "/plaintext", time.Microsecond},
+		{"max_requests", Config{MaxRequests: 1000}, "/plaintext", time.Microsecond},
+		{"target_latency/quick", Config{TargetLatency: 250 * ms}, "/plaintext", time.Microsecond},
+		{"target_latency/long_path", Config{TargetLatency: 250 * ms}, "/api/v1/users/12345/orders/67890", time.Microsecond},
+		{"target_latency/slow", Config{TargetLatency: 250 * ms}, "/plaintext", 20 * ms},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			g, ctx := mustNew(b, c.config), get("/plaintext")
+			g, ctx := mustNew(b, c.config), get(c.path)
+			b.ReportAllocs()
 			for b.Loop() {
 				ticket, _ := g.Admit(ctx, time.Microsecond)
 				ticket.Release(c.handlerTime)

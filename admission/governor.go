@@ -1,77 +1,175 @@
 package admission
 
-import "time"
+import (
+	"hash/maphash"
+	"math"
+	"sync/atomic"
+	"time"
 
-// clock returns monotonic time since some fixed moment.
-type clock func() time.Duration
+	"github.com/valyala/fasthttp"
+)
 
-// governor holds a gate to its TargetLatency. Overload shows in three ways,
-// and each has a part of its own:
-//
-//   - requests wait for a CPU before their handlers start: the shedder;
-//   - handlers wait for one another, at a dependency or in Go's scheduler: the limiter;
-//   - handlers do not return, and so report nothing: the watchdog.
-//
-// While requests are quick and few at a time, no part reads the clock or
-// writes to memory.
+const (
+	ticksPerTarget = 32
+	clockEvery     = 16                    // on a brisk route, one request in this many reads the clock
+	burst          = 64                    // the requests that overfull routes may hold between them
+	timeSlice      = 10 * time.Millisecond // how long Go lets a goroutine compute while others wait
+)
+
+// governor holds a gate to its TargetLatency. Requests add to their route's
+// counters, and once in each tick one of them stops to review every route.
+// A route is suspect if it holds more than its history explains, and overfull
+// if besides it would not finish that within the target. The limiter takes
+// overfull routes, and lets them go when it has had nothing to refuse for a while.
 type governor struct {
-	target   time.Duration
-	shedder  shedder
-	limiter  limiter
-	watchdog watchdog
+	gate         *Gate
+	target, tick time.Duration
+	patience     time.Duration // how long a request may take when nothing is known of its kind
+
+	reviewed      atomic.Int64 // the latest tick
+	standingUntil atomic.Int64 // the time until which the queue for a CPU counts as standing
+	uneasy        atomic.Bool  // some route is limited, or all together hold more than is likely
+	surplus       float64      // by that much; under table.mu
+	limiter       limiter
+	clients       clients
+	routes        table
 }
 
-func newGovernor(target time.Duration, processors func() int, now clock) *governor {
-	// No wait is a year long, and multiples of a longer target could overflow.
-	bounded := min(target, 365*24*time.Hour)
-	g := &governor{
-		target:   target,
-		shedder:  shedder{target: bounded, now: now},
-		limiter:  limiter{target: bounded, now: now, crowding: crowding{processors: processors}},
-		watchdog: watchdog{target: bounded, now: now},
+func newGovernor(gate *Gate, target time.Duration) *governor {
+	target = min(target, 24*time.Hour) // multiples of a longer one could overflow
+	g := &governor{gate: gate, target: target, tick: max(target/ticksPerTarget, time.Millisecond), patience: max(4*target, time.Second)}
+	g.limiter.target, g.limiter.routes = target, &g.routes.slots
+	g.routes.seed, g.clients.seed = maphash.MakeSeed(), maphash.MakeSeed()
+	for i := range g.routes.slots {
+		g.routes.slots[i].governor = g
 	}
-	g.limiter.shedder = &g.shedder
 	return g
 }
 
-// entry records the conditions in which a request was admitted.
-type entry struct {
-	load  float32 // places taken, its own included
-	round uint32  // the limiter's round
+// judge decides on a request of route r that has waited that long for a CPU.
+//
+// Like CoDel (RFC 8289) it tells a burst from a standing queue. A burst may use
+// three quarters of the target. A queue that outgrows that adds delay but no
+// throughput, so it is then kept short for as long as it goes on overflowing.
+func (g *governor) judge(ctx *fasthttp.RequestCtx, s *settings, r *route, p Priority, weight int64, waited time.Duration) Verdict {
+	if waited <= g.target/10 && r.brisk.Load() && r.admitted.Load()%clockEvery >= weight {
+		return Admitted
+	}
+	now := g.advance()
+	limited, standing := r.limit.Load() != 0, int64(now) < g.standingUntil.Load()
+	allowed := ordinary
+	if limited || standing {
+		allowed = g.clients.allow(s.identify(ctx), p)
+	}
+	switch {
+	case waited > g.target-g.target/4 || standing && waited > g.target/10*time.Duration(allowed.tenths):
+		g.standingUntil.Store(int64(now + 2*g.target/5)) // an overloaded queue refills in half that
+		return TooLate
+	case limited && !g.limiter.hasRoom(r, allowed):
+		extend(&r.refusedAt, now, g.tick)
+		return OverLimit
+	}
+	return Admitted
 }
 
-// hasRoom reports whether one more request may start while inFlight places are
-// taken. Its weight plays no part, or a low limit would starve heavy requests.
-func (g *governor) hasRoom(inFlight int64) bool {
-	room := g.limiter.hasRoom(inFlight)
-	if room && inFlight < minStuck {
-		return true
+// advance returns the time. It first reviews the routes, if this tick has had no review and none is under way.
+func (g *governor) advance() time.Duration {
+	now := g.gate.now()
+	if tick := int64(now / g.tick); tick > g.reviewed.Load() && g.routes.mu.TryLock() {
+		defer g.routes.mu.Unlock()
+		if last := g.reviewed.Load(); tick > last {
+			g.reviewed.Store(tick)
+			g.clients.review(tick/ticksPerTarget - last/ticksPerTarget)
+			g.review(now, tick)
+			g.limiter.steer(now)
+			g.routes.evict(now, g.target)
+		}
 	}
-	switch g.watchdog.check() {
-	case stalled:
-		return false
-	case scouting:
-		return true
-	default:
-		return room
+	return now
+}
+
+func (g *governor) review(now time.Duration, tick int64) {
+	var findings [maxRoutes]finding
+	var ends, held, growth, surplus float64
+	for _, r := range g.routes.all {
+		r.update(now, tick)
+		ends += r.ends.rate(g.target, g.tick)
+	}
+	// Go preempts long computations, so each one started slows the others, the witnesses included. The
+	// sign is a standing queue for the CPU while so few handlers return that each had a whole slice.
+	crowd := math.Inf(1)
+	if g.standingUntil.Load() > int64(max(now-g.target, 0)) && ends*timeSlice.Seconds() < float64(g.gate.processors()) {
+		crowd = 2 * float64(g.gate.processors())
+	}
+	for slot, r := range g.routes.all {
+		if r.limit.Load() != 0 {
+			g.limiter.reconsider(slot, r.forecast().usual, now)
+			held += burst
+			continue
+		}
+		f := g.examine(r, crowd, now)
+		findings[slot], held, growth, surplus = f, held+f.held, growth+f.growth, surplus+r.surplus
+	}
+	// Routes may share a bottleneck, so none learns while others may queue, and they share the allowance for a burst.
+	g.uneasy.Store(surplus > minQueue || g.limiter.set.Load() != 0)
+	g.surplus = surplus
+	for slot, f := range findings {
+		if f.proven || f.held > 0 && held > burst && (growth >= minQueue/2 || f.lasting) {
+			g.limiter.add(slot, f.places, now)
+		}
 	}
 }
 
-// enter returns the entry of a request that brought the places taken to
-// inFlight. g may be nil.
-func (g *governor) enter(inFlight int64) entry {
-	if g == nil {
-		return entry{}
-	}
-	return entry{load: float32(inFlight), round: g.limiter.round.Load()}
+// finding describes an overfull route.
+type finding struct {
+	held, growth float64 // requests: all that it runs, and those gained since it became suspect
+	places       float64 // what it can use
+	lasting      bool    // it has had time to drain
+	proven       bool    // it is no burst, however small: every reply is late, or it crowds the CPU
 }
 
-// leave learns from a request that has ended and left inFlight places taken.
-func (g *governor) leave(t *Ticket, handlerTime time.Duration, inFlight int64) {
-	if handlerTime > 0 || inFlight == 0 {
-		g.watchdog.progress(handlerTime)
+// examine judges a route that has no limit. The finding is zero unless it is overfull.
+func (g *governor) examine(r *route, crowd float64, now time.Duration) finding {
+	var f forecast
+	running, unit := float64(r.running()), r.history.unit()
+	crowded := running > crowd*unit
+	if !crowded && (running > 0 || r.usedAt == now) {
+		f = r.forecast()
+		r.history.recruit(now, g.target, running <= f.likely && !g.uneasy.Load())
 	}
-	if handlerTime > 0 {
-		g.limiter.observe(t, handlerTime, inFlight)
+	if g.surplus-r.surplus > burst/2 { // routes too quiet to prove a queue alone may prove it together
+		f.most = min(f.most, 1.5*f.bare+unit)
+	}
+	r.surplus = running - 1.1*f.bare
+	r.brisk.Store(!crowded && f.usual < g.tick && r.arrivals.growth(g.tick, g.tick) >= 2*clockEvery)
+	if r.suspect.Store(running > f.most || r.writtenOff.Load() > 0); running <= f.most {
+		r.calmAt, r.fittedAt, r.calmRunning = now, now, running
+		return finding{}
+	}
+	// Quick replies excuse a brief stall. After that they are hits in a cache, and say nothing of the queue.
+	done, window := &r.ends, max(g.target, f.usual)
+	if now-r.calmAt > g.target/2 {
+		done = &r.finishes
+	}
+	pace, goal := max(done.rate(window, g.tick), done.rate(min(now-r.calmAt+f.usual, window), g.tick)), g.limiter.goal(f.usual)
+	// No history of this size can rule out that one request in a dozen is of a very slow kind.
+	span, late := 2*g.patience, r.late.Load() >= enoughSamples
+	gained := min(running-f.likely, r.arrivals.growth(span, g.tick)-r.ends.growth(span, g.tick))
+	if running <= pace*max(g.target, goal).Seconds() || !crowded && !late && gained < r.finishes.growth(span, g.tick)/12 {
+		r.fittedAt = now
+		return finding{}
+	}
+	if r.trial = int64(running / 2); crowded {
+		r.trial = 0
+	}
+	lasting := now-r.fittedAt > g.target+f.usual
+	proven := crowded || lasting && late && running >= minQueue*unit
+	return finding{running / unit, (running - r.calmRunning) / unit, done.rate(window, g.tick) * goal.Seconds(), lasting, proven}
+}
+
+// extend moves a time on to t, and leaves its cache line alone if it is within slack of that.
+func extend(at *atomic.Int64, t, slack time.Duration) {
+	if int64(t-slack) > at.Load() {
+		at.Store(int64(t))
 	}
 }

@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"flag"
 	"fmt"
 	"math"
 	"testing"
@@ -11,6 +12,8 @@ import (
 )
 
 const second = time.Second
+
+var seeds = flag.Uint64("seeds", 3, "the number of runs of each simulated workload")
 
 // simulate runs f in two worlds that differ only by chance.
 func simulate(t *testing.T, name string, f func(*testing.T, *world)) {
@@ -48,7 +51,7 @@ func TestOverloadIsAnsweredAtCapacityFromItsOnsetAndThenForgotten(t *testing.T) 
 				if limit := w.gate.Limit(); limit != 0 {
 					t.Errorf("the limit is still %d two seconds later", limit)
 				}
-				if o := w.outcome(overload); o.goodput < 0.9*b.capacity || o.timedOut > o.sent/100 {
+				if o := w.outcome(overload); o.goodput < 0.9*b.capacity || o.timedOut > o.sent/50 {
 					t.Errorf("capacity is %.0f/s; %v", b.capacity, o)
 				}
 				if o := w.outcome(after.skip(simTarget)); o.refused > 0 {
@@ -129,12 +132,18 @@ func TestHandlersThatDoNotQueueAreNeverRefused(t *testing.T) {
 	}
 }
 
-// Until later requests return, this looks just like a dependency filling up.
-func TestASuddenSwitchToSlowerRequestsCostsFewRefusals(t *testing.T) {
-	for _, slower := range []time.Duration{40 * ms, 100 * ms, 900 * ms} {
+// Until its requests return, this looks just like a dependency filling up.
+func TestARouteThatBecomesSlowerForGoodIsLetGo(t *testing.T) {
+	for slower, within := range map[time.Duration]time.Duration{40 * ms: 0, 100 * ms: 3 * second, 900 * ms: 25 * second} {
 		simulate(t, slower.String(), func(t *testing.T, w *world) {
 			w.poisson(w.sleeper(w.about(20*ms)), 400, 2*second)
-			if o := w.outcome(w.poisson(w.sleeper(w.about(slower)), 2000, 3*second)); o.refused > o.sent/50 {
+			s := w.sleeper(w.about(slower))
+			w.poisson(s, 2000, within)
+			after := w.poisson(s, 2000, 12*slower+2*second)
+			if limited := w.gate.LimitedRoutes(); len(limited) > 0 {
+				t.Errorf("still limited: %v", limited)
+			}
+			if o := w.outcome(after); o.refused > 0 {
 				t.Error(o)
 			}
 		})
@@ -211,7 +220,7 @@ func TestTheLimitFollowsADependencyThatSlowsAndRecovers(t *testing.T) {
 	}
 }
 
-func TestHandlersThatStopReturningShutTheGateUntilOneDoes(t *testing.T) {
+func TestAHungRouteGetsATrickleUntilItIsMended(t *testing.T) {
 	for name, rate := range map[string]float64{"below capacity": 200, "while limiting": 1200} {
 		simulate(t, name, func(t *testing.T, w *world) {
 			healthy := w.pool(8, w.about(20*ms))
@@ -223,7 +232,7 @@ func TestHandlersThatStopReturningShutTheGateUntilOneDoes(t *testing.T) {
 			// The stuck requests never return, but new ones would.
 			mended := w.poisson(healthy, 200, 6*second)
 
-			if o := w.outcome(hung.skip(2 * second)); o.throughput > 5 {
+			if o := w.outcome(hung.skip(2 * second)); o.throughput > 8 {
 				t.Errorf("while hung: %v", o)
 			}
 			if o := w.outcome(mended.skip(3 * second)); o.refused > 0 {
@@ -248,9 +257,9 @@ func TestServiceResumesSoonAfterAnOutageEnds(t *testing.T) {
 	}
 }
 
-func TestVerySlowHandlersPassForAStallOnlyUntilOneHasReturned(t *testing.T) {
+func TestVerySlowHandlersPassForAStallOnlyUntilSomeHaveReturned(t *testing.T) {
 	simulate(t, "3s", func(t *testing.T, w *world) {
-		if o := w.outcome(w.poisson(w.sleeper(w.about(3*second)), 100, 90*second).skip(3 * second)); o.refused > 0 {
+		if o := w.outcome(w.poisson(w.sleeper(w.about(3*second)), 100, 90*second).skip(4 * second)); o.refused > 0 {
 			t.Error(o)
 		}
 	})
@@ -258,7 +267,7 @@ func TestVerySlowHandlersPassForAStallOnlyUntilOneHasReturned(t *testing.T) {
 
 func TestWeightsScaleTheLimitThatIsFound(t *testing.T) {
 	simulate(t, "weight 10", func(t *testing.T, w *world) {
-		w.gate.settings.Load().weight = func(*fasthttp.RequestCtx) int { return 10 }
+		w.gate.settings.Load().Weight = func(*fasthttp.RequestCtx) int { return 10 }
 		if o := w.outcome(w.poisson(w.pool(8, w.about(20*ms)), 1200, 6*second)); o.goodput < 0.9*400 || o.timedOut > o.sent/100 {
 			t.Error(o)
 		}

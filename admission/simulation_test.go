@@ -28,12 +28,24 @@ type world struct {
 	nextID int
 	log    []*request
 	ctx    fasthttp.RequestCtx
+
+	config   Config
+	deadline time.Duration
+	asking   *request // the one at the gate
 }
 
 type request struct {
+	path     string
+	client   byte
+	priority Priority
+	status   int
+	patience time.Duration // after which its handler gives up; 0 is never
+	excuse   int           // the status that it then gives
+
 	sent    time.Duration
 	latency time.Duration // 0 until it is answered
 	refused bool
+	gaveUp  bool
 	then    func() // called once it is answered or refused; may be nil
 }
 
@@ -58,9 +70,25 @@ func (e *events) Pop() any {
 }
 
 func newWorld(seed uint64) *world {
-	w := &world{gate: new(Gate), rand: rand.New(rand.NewPCG(seed, 0))}
-	w.gate.settings.Store(&settings{governor: newGovernor(simTarget, func() int { return 1 }, func() time.Duration { return w.now })})
+	w := &world{rand: rand.New(rand.NewPCG(seed, 0))}
+	w.gate = &Gate{now: func() time.Duration { return w.now }, processors: func() int { return 1 }}
+	w.config.Client = func(*fasthttp.RequestCtx) []byte { return []byte{w.asking.client} }
+	w.aim(simTarget, simDeadline)
 	return w
+}
+
+// aim sets the gate's target and the clients' timeout, and applies w.config.
+func (w *world) aim(target, deadline time.Duration) {
+	w.config.TargetLatency, w.deadline = target, deadline
+	if err := w.gate.Reconfigure(w.config); err != nil {
+		panic(err)
+	}
+}
+
+// heedPriorities has the gate read the requests' priorities.
+func (w *world) heedPriorities() {
+	w.config.Priority = func(*fasthttp.RequestCtx) Priority { return w.asking.priority }
+	w.aim(w.config.TargetLatency, w.deadline)
 }
 
 func (w *world) after(d time.Duration, do func()) {
@@ -82,10 +110,16 @@ func (w *world) run(d time.Duration) {
 // admit asks the gate. It returns the function that ends the handler, or nil
 // after a refusal.
 func (w *world) admit(r *request) (finish func()) {
+	if w.asking = r; string(w.ctx.Path()) != r.path {
+		w.ctx.URI().SetPath(r.path)
+	}
 	ticket, verdict := w.gate.Admit(&w.ctx, w.now-r.sent)
 	start := w.now
 	finish = func() {
-		ticket.Release(w.now - start)
+		if r.latency != 0 {
+			return // the handler gave up
+		}
+		ticket.Finish(w.now-start, r.status)
 		r.latency = w.now - r.sent
 		if r.then != nil {
 			r.then()
@@ -94,6 +128,14 @@ func (w *world) admit(r *request) (finish func()) {
 	if r.refused = verdict.Refused(); r.refused {
 		finish()
 		return nil
+	}
+	if r.patience != 0 {
+		w.after(r.patience, func() {
+			if r.latency == 0 {
+				r.status, r.gaveUp = r.excuse, true
+				finish()
+			}
+		})
 	}
 	return finish
 }
@@ -104,7 +146,7 @@ func (w *world) admit(r *request) (finish func()) {
 type period struct{ from, to time.Duration }
 
 func (w *world) send(s service, then func()) {
-	r := &request{sent: w.now, then: then}
+	r := &request{path: "/work", status: fasthttp.StatusOK, sent: w.now, then: then}
 	w.log = append(w.log, r)
 	s(r)
 }
@@ -127,6 +169,19 @@ func (w *world) steady(s service, rate float64, d time.Duration) period {
 // poisson offers rate requests a second, at random moments.
 func (w *world) poisson(s service, rate float64, d time.Duration) period {
 	return w.offer(s, w.exponential(time.Duration(1e9/rate)), d)
+}
+
+// meanwhile is poisson in the background: it does not advance the clock.
+func (w *world) meanwhile(s service, rate float64, d time.Duration) {
+	end, gap := w.now+d, w.exponential(time.Duration(1e9/rate))
+	var next func()
+	next = func() {
+		if w.now < end {
+			w.send(s, nil)
+			w.after(gap(), next)
+		}
+	}
+	w.after(gap(), next)
 }
 
 // closedLoop runs n clients that each send again shortly after every reply.
@@ -169,6 +224,33 @@ func (w *world) about(d time.Duration) duration { return w.uniform(d-d/10, d+d/1
 // Services.
 
 type service func(*request)
+
+func (s service) with(change func(*request)) service {
+	return func(r *request) { change(r); s(r) }
+}
+
+func (s service) at(path string) service   { return s.with(func(r *request) { r.path = path }) }
+func (s service) from(client byte) service { return s.with(func(r *request) { r.client = client }) }
+func (s service) as(p Priority) service    { return s.with(func(r *request) { r.priority = p }) }
+
+// givingUp has handlers answer with status after d, while their dependency works on.
+func (s service) givingUp(d time.Duration, status int) service {
+	return s.with(func(r *request) { r.patience, r.excuse = d, status })
+}
+
+// spread sends each request to one of n routes.
+func (w *world) spread(n int, s service) service {
+	return s.with(func(r *request) { r.path = madeUpPath(w.rand.IntN(n)) })
+}
+
+// madeUpPath returns a path of a different shape for each i.
+func madeUpPath(i int) string {
+	path := []byte("/x")
+	for ; i > 0; i /= 26 {
+		path = append(path, 'a'+byte(i%26))
+	}
+	return string(path)
+}
 
 // sleeper has no limit to its capacity.
 func (w *world) sleeper(work duration) service {
@@ -280,11 +362,22 @@ type outcome struct {
 
 // outcome lets the requests in flight finish, and sums up those sent in p.
 func (w *world) outcome(p period) outcome {
+	return w.outcomeOf(p, func(*request) bool { return true })
+}
+
+func onPath(path string) func(*request) bool { return func(r *request) bool { return r.path == path } }
+
+// successes returns the percentage of requests that were answered in time.
+func (o outcome) successes() float64 {
+	return 100 * float64(o.sent-o.refused-o.timedOut) / float64(o.sent)
+}
+
+func (w *world) outcomeOf(p period, counts func(*request) bool) outcome {
 	w.run(time.Minute)
 	var o outcome
 	var latencies []time.Duration
 	for _, r := range w.log {
-		if r.sent < p.from || r.sent >= p.to {
+		if r.sent < p.from || r.sent >= p.to || !counts(r) {
 			continue
 		}
 		o.sent++
@@ -292,7 +385,7 @@ func (w *world) outcome(p period) outcome {
 			o.refused++
 			continue
 		}
-		if r.latency == 0 || r.latency > simDeadline {
+		if r.latency == 0 || r.gaveUp || r.latency > w.deadline {
 			o.timedOut++
 		}
 		latencies = append(latencies, r.latency)

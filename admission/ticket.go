@@ -2,7 +2,10 @@ package admission
 
 import (
 	"fmt"
+	"sync/atomic"
 	"time"
+
+	"github.com/valyala/fasthttp"
 )
 
 // Verdict is a gate's decision on one request.
@@ -21,15 +24,8 @@ func (v Verdict) Refused() bool { return v >= OverLimit }
 
 // String returns "admitted", "exempt", "over_limit" or "too_late".
 func (v Verdict) String() string {
-	switch v {
-	case Admitted:
-		return "admitted"
-	case Exempt:
-		return "exempt"
-	case OverLimit:
-		return "over_limit"
-	case TooLate:
-		return "too_late"
+	if v <= TooLate {
+		return [...]string{"admitted", "exempt", "over_limit", "too_late"}[v]
 	}
 	return fmt.Sprintf("Verdict(%d)", uint8(v))
 }
@@ -39,26 +35,28 @@ func (v Verdict) String() string {
 // A Ticket may be moved, but only one copy of it may be released, and by one
 // goroutine at a time.
 type Ticket struct {
-	gate     *Gate     // nil once released
-	governor *governor // the one in force at admission, if any
-	weight   int64
-	entry    entry
+	gate       *Gate // nil once released
+	weight     int64
+	route      *route        // nil without a TargetLatency
+	witness    *atomic.Int64 // where its latency goes, if it is one
+	admittedAt time.Duration // if it is a witness
 }
 
 // Release gives the place back. Further calls do nothing.
 //
 // handlerTime is how long the handler ran, from which the gate learns the
 // server's capacity. Pass 0 if it never ran.
-func (t *Ticket) Release(handlerTime time.Duration) {
-	if t.gate != nil {
-		t.release(handlerTime)
-	}
-}
+func (t *Ticket) Release(handlerTime time.Duration) { t.Finish(handlerTime, fasthttp.StatusOK) }
 
-func (t *Ticket) release(handlerTime time.Duration) {
-	left := t.gate.inFlight.Add(-t.weight)
-	t.gate = nil
-	if t.governor != nil {
-		t.governor.leave(t, handlerTime, left)
+// Finish is [Ticket.Release] for a server that knows the reply's status. From
+// it the gate tells a path that does not exist (4xx) from a route, and a
+// handler that gave up (5xx) from one that got its work done.
+func (t *Ticket) Finish(handlerTime time.Duration, status int) {
+	if t.gate == nil {
+		return
+	}
+	t.gate.inFlight.Add(-t.weight)
+	if t.gate = nil; t.route != nil {
+		t.route.leave(t, handlerTime, status)
 	}
 }

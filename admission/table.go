@@ -1,0 +1,133 @@
+package admission
+
+import (
+	"hash/maphash"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/valyala/fasthttp"
+)
+
+const (
+	maxRoutes = 64 // one bit each in limiter.set
+	maxProbes = 16 // the slots in which a route may be found
+	maxName   = 80
+	maxWord   = 24   // a longer segment is a token or a title
+	maxServed = 1000 // each success lets a route idle for one target in a full table
+)
+
+// table holds the routes. Slot 0 is "other", which all share that find no slot.
+type table struct {
+	seed  maphash.Seed
+	keys  [maxRoutes]atomic.Uint64 // hashes of the names; 0 is a free slot
+	full  atomic.Bool              // a route has found no slot since the last review
+	_     cacheLinePad
+	mu    sync.Mutex // requests only try it, and go on without it if it is held
+	slots [maxRoutes]route
+}
+
+// find returns the request's route, and gives a new one a slot if it can.
+func (t *table) find(ctx *fasthttp.RequestCtx, namer func(*fasthttp.RequestCtx) string) *route {
+	var buf [maxName]byte
+	var given string
+	if namer != nil {
+		given = namer(ctx)
+	}
+	var key uint64
+	if copy(buf[:], given) > 0 {
+		key = maphash.String(t.seed, given) | 1
+	} else {
+		key = maphash.Bytes(t.seed, appendShape(buf[:0], ctx.Method(), ctx.Path())) | 1
+	}
+	if slot := t.probe(key, key); slot != 0 {
+		return &t.slots[slot]
+	}
+	other, slot := &t.slots[0], t.probe(key, 0)
+	if slot == 0 && !t.full.Load() {
+		t.full.Store(true)
+	}
+	// While "other" is in trouble, a fresh slot would be a way past its limit.
+	if slot == 0 || other.suspect.Load() || !t.mu.TryLock() {
+		return other
+	}
+	defer t.mu.Unlock()
+	if t.probe(key, key) == 0 && t.keys[slot].Load() == 0 {
+		r := &t.slots[slot] // its counters run on, as a request of the last route may be on its way in
+		r.name, r.named = buf, given != ""
+		r.served.Store(0)
+		r.history.forget()
+		t.keys[slot].Store(key)
+	}
+	return &t.slots[t.probe(key, key)]
+}
+
+// all yields the slots in use.
+func (t *table) all(yield func(int, *route) bool) {
+	for slot := range t.slots {
+		if (slot == 0 || t.keys[slot].Load() != 0) && !yield(slot, &t.slots[slot]) {
+			return
+		}
+	}
+}
+
+// probe returns the first of key's slots that holds want, or 0.
+func (t *table) probe(key, want uint64) uint64 {
+	for i := range uint64(maxProbes) {
+		if slot := (key>>1 + i) % maxRoutes; slot != 0 && t.keys[slot].Load() == want {
+			return slot
+		}
+	}
+	return 0
+}
+
+// evict makes room in a full table. Made-up paths have few successes, so they go first.
+func (t *table) evict(now, target time.Duration) {
+	full := t.full.Swap(false)
+	for slot, r := range t.all {
+		if full && now-r.usedAt >= time.Duration(r.served.Load())*target && r.inFlight() == 0 && r.limit.Load() == 0 {
+			t.keys[slot].Store(0)
+		}
+	}
+}
+
+// label returns a name that is safe to show. The caller holds table.mu.
+func (r *route) label() string {
+	if r.name[0] == 0 || !r.named && r.served.Load() == 0 {
+		return "other"
+	}
+	return strings.ToValidUTF8(strings.TrimRight(string(r.name[:]), "\x00"), "")
+}
+
+// appendShape appends the method and as many of the path's segments as fit in
+// dst, with "*" for each that is not a word.
+func appendShape(dst, method, path []byte) []byte {
+	method, _ = word(method)
+	dst = append(append(dst, method...), ' ')
+	for len(path) > 0 {
+		var segment []byte
+		if segment, path = word(path[1:]); len(dst)+1+len(segment) > cap(dst) {
+			break
+		}
+		dst = append(append(dst, '/'), segment...)
+	}
+	return dst
+}
+
+var wildcard = []byte("*")
+
+// word cuts s before its first slash. A word has letters, "-" and "_", and may
+// end in one digit, as "v2" does. Anything else is an identifier or a file name.
+func word(s []byte) (segment, rest []byte) {
+	n, others := 0, 0
+	for ; n < len(s) && s[n] != '/'; n++ {
+		if c := s[n]; (c|0x20)-'a' >= 26 && c != '-' && c != '_' {
+			others++
+		}
+	}
+	if n > maxWord || others > 1 || others == 1 && (n == 1 || s[n-1]-'0' > 9) {
+		return wildcard, s[n:]
+	}
+	return s[:n], s[n:]
+}
