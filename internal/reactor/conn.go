@@ -169,8 +169,11 @@ func (c *Conn) introduce() bool {
 // watch arranges for an event when the first input comes.
 func (c *Conn) watch() error {
 	w := c.wrapped()
-	if w == nil || w.sock != nil {
-		if err := c.control(c.enter); err != nil || w == nil {
+	if w == nil {
+		return c.fd.Control(c.enter) // which, unlike c.control, allocates nothing
+	}
+	if w.sock != nil {
+		if err := c.control(c.enter); err != nil {
 			return err
 		}
 	}
