@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"math"
+	"runtime"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -327,4 +328,40 @@ func TestMiddlewareFindsTheCapacityOfADependency(t *testing.T) {
 			t.Errorf("%d of %d were answered in time, want about a third", answered, sent)
 		}
 	})
+}
+
+func TestANewRoutesFirstRequestsCountAsNew(t *testing.T) {
+	w := newWorld(0)
+	w.config.MaxRequests = 16
+	w.aim(simTarget, simDeadline)
+	w.run(time.Minute)
+	w.gate.Limit() // this tick has had its review
+	s := w.sleeper(fixed(100 * ms))
+	for range 10 {
+		w.send(s, nil)
+	}
+	w.run(20 * ms)
+	w.steady(s, 1000, 6*ms)
+	if o := w.outcome(period{0, w.now}); o.sent != 16 || o.refused > 0 {
+		t.Error(o)
+	}
+}
+
+func TestCrowdingFollowsAChangeOfGOMAXPROCS(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	w := newWorld(0)
+	w.gate.processors = mustNew(t, Config{}).processors
+	// Eight slow handlers and a queue for the CPU crowd one processor, and not four.
+	for _, processors := range []int{4, 1} {
+		runtime.GOMAXPROCS(processors)
+		for range 8 {
+			w.send(w.sleeper(fixed(100*ms)), nil)
+		}
+		w.admit(&request{path: "/work", sent: w.now - second})
+		w.run(20 * ms)
+		if limited := w.gate.Limit() != 0; limited != (processors == 1) {
+			t.Errorf("with %d processors, limited = %v", processors, limited)
+		}
+		w.run(second)
+	}
 }

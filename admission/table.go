@@ -58,6 +58,7 @@ func (t *table) find(ctx *fasthttp.RequestCtx, namer func(*fasthttp.RequestCtx) 
 		r.name, r.named = buf, given != ""
 		r.served.Store(0)
 		r.history.forget()
+		r.update(r.usedAt, r.governor.reviewed.Load()) // or its first requests would seem as old as the slot's last review
 		t.keys[slot].Store(key)
 	}
 	return &t.slots[t.probe(key, key)]
