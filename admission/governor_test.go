@@ -19,7 +19,10 @@ var seeds = flag.Uint64("seeds", 3, "the number of runs of each simulated worklo
 // simulate runs f in two worlds that differ only by chance.
 func simulate(t *testing.T, name string, f func(*testing.T, *world)) {
 	for seed := range uint64(2) {
-		t.Run(fmt.Sprintf("%s/seed=%d", name, seed), func(t *testing.T) { f(t, newWorld(seed)) })
+		t.Run(fmt.Sprintf("%s/seed=%d", name, seed), func(t *testing.T) {
+			t.Parallel()
+			f(t, newWorld(seed))
+		})
 	}
 }
 

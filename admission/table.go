@@ -101,34 +101,26 @@ func (r *route) label() string {
 	return strings.ToValidUTF8(strings.TrimRight(string(r.name[:]), "\x00"), "")
 }
 
-// appendShape appends the method and as many of the path's segments as fit in
-// dst, with "*" for each that is not a word.
+// appendShape appends the method and as much of the path as fits in dst.
 func appendShape(dst, method, path []byte) []byte {
-	method, _ = word(method)
-	dst = append(append(dst, method...), ' ')
-	for len(path) > 0 {
-		var segment []byte
-		if segment, path = word(path[1:]); len(dst)+1+len(segment) > cap(dst) {
-			break
-		}
-		dst = append(append(dst, '/'), segment...)
-	}
-	return dst
+	return appendWords(append(appendWords(dst, method[:min(len(method), maxWord)]), ' '), path)
 }
 
-var wildcard = []byte("*")
-
-// word cuts s before its first slash. A word has letters, "-" and "_", and may
-// end in one digit, as "v2" does. Anything else is an identifier or a file name.
-func word(s []byte) (segment, rest []byte) {
-	n, others := 0, 0
-	for ; n < len(s) && s[n] != '/'; n++ {
-		if c := s[n]; (c|0x20)-'a' >= 26 && c != '-' && c != '_' {
-			others++
+// appendWords copies s, with "*" for each segment that is an identifier or a file
+// name. A word has letters, "-" and "_", and may end in one digit, as "v2" does.
+func appendWords(dst, s []byte) []byte {
+	n, start, dst := len(dst), len(dst), dst[:cap(dst)]
+	for i := 0; i < len(s) && n < len(dst); i, n = i+1, n+1 {
+		c := s[i]
+		switch dst[n] = c; {
+		case ((c|0x20)-'a' < 26 || c == '-' || c == '_') && n-start < maxWord:
+		case c == '/':
+			start = n + 1
+		case c-'0' > 9 || n == start || i+1 < len(s) && s[i+1] != '/':
+			for n, dst[start] = start, '*'; i+1 < len(s) && s[i+1] != '/'; {
+				i++
+			}
 		}
 	}
-	if n > maxWord || others > 1 || others == 1 && (n == 1 || s[n-1]-'0' > 9) {
-		return wildcard, s[n:]
-	}
-	return s[:n], s[n:]
+	return dst[:n]
 }

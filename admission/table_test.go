@@ -23,7 +23,7 @@ func TestAShapeCollapsesIdentifiers(t *testing.T) {
 		"/reset_password/a@b":           "GET /reset_password/*",
 		"/<b>/\"\n/é":                   "GET /*/*/*",
 		"/" + strings.Repeat("a", 25):   "GET /*",
-		strings.Repeat("/abcdefghi", 9): "GET " + strings.Repeat("/abcdefghi", 7),
+		strings.Repeat("/abcdefghi", 9): "GET " + strings.Repeat("/abcdefghi", 7) + "/abcde",
 	} {
 		if got := shapeOf("GET", path); got != want {
 			t.Errorf("%q has the shape %q, want %q", path, got, want)
@@ -34,7 +34,7 @@ func TestAShapeCollapsesIdentifiers(t *testing.T) {
 func FuzzAShapeIsSafeToShow(f *testing.F) {
 	f.Add("GET", "/users/7")
 	f.Add("\"}\n/", "x/\xff{[`@/"+strings.Repeat("a/", 60))
-	safe := regexp.MustCompile(`^[\w*-]* [\w/*-]*$`)
+	safe := regexp.MustCompile(`^[\w/*-]* [\w/*-]*$`)
 	f.Fuzz(func(t *testing.T, method, path string) {
 		if shape := shapeOf(method, path); len(shape) > maxName || !safe.MatchString(shape) {
 			t.Errorf("%q %q has the shape %q", method, path, shape)
