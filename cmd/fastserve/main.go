@@ -37,7 +37,7 @@ func run() int {
 	if err != nil {
 		return fail(exitSettings, err)
 	}
-	a, err := app.New(settings, os.Stdout, os.Stderr)
+	a, err := app.New(settings, version(), os.Stdout, os.Stderr)
 	if err != nil {
 		return fail(exitSettings, err)
 	}

@@ -12,10 +12,13 @@ ARG TARGETARCH
 RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -ldflags "-s -w" -o /fastserve ./cmd/fastserve
 # The default address, 127.0.0.1, cannot be reached from outside a container.
 RUN echo 'httpserver: {default: {port: 8080}}' >/fastserve.yml
+RUN mkdir -p /skeleton/tmp && chmod 1777 /skeleton/tmp
 
 FROM scratch
 # These verify HTTPS backends.
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
+# The proxy spools the bodies of slow clients in /tmp.
+COPY --from=build /skeleton/ /
 COPY --from=build /fastserve /fastserve
 COPY --from=build /fastserve.yml /etc/fastserve/fastserve.yml
 ENV FASTSERVE_CONFIG=/etc/fastserve/fastserve.yml

@@ -21,6 +21,7 @@ data:
         proxy:
           backends: ["http://app:3000"]
           warm_connections: 8
+          max_spool_bytes: 1GiB  # below the size of the spool volume
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -70,9 +71,12 @@ spec:
             seccompProfile: {type: RuntimeDefault}
           volumeMounts:
             - {name: settings, mountPath: /etc/fastserve, readOnly: true}
+            - {name: spool, mountPath: /tmp}
       volumes:
         - name: settings
           configMap: {name: fastserve}
+        - name: spool
+          emptyDir: {sizeLimit: 2Gi}
 ---
 apiVersion: v1
 kind: Service

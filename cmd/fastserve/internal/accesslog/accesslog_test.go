@@ -5,7 +5,10 @@ import (
 	"encoding/json"
 	"io"
 	"log/slog"
+	"net/netip"
+	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,6 +21,14 @@ func request(agent string) *fasthttp.RequestCtx {
 	ctx.Request.SetRequestURI("/a?b=c")
 	ctx.Request.Header.SetUserAgent(agent)
 	return ctx
+}
+
+func logTo(out slog.Handler) *Log {
+	return &Log{
+		Out:     func() slog.Handler { return out },
+		Client:  func(*fasthttp.RequestCtx) netip.Addr { return netip.Addr{} },
+		Backend: func(*fasthttp.RequestCtx) string { return "" },
+	}
 }
 
 type jsonLine struct {
@@ -33,7 +44,7 @@ func logJSON(t *testing.T, ctx *fasthttp.RequestCtx, h fasthttp.RequestHandler) 
 	var out bytes.Buffer
 	func() {
 		defer func() { _ = recover() }()
-		Middleware(slog.NewJSONHandler(&out, nil), h)(ctx)
+		logTo(slog.NewJSONHandler(&out, nil)).Middleware(h)(ctx)
 	}()
 	if err := json.Unmarshal(out.Bytes(), &line); err != nil {
 		t.Fatalf("%v in %q", err, &out)
@@ -70,7 +81,7 @@ func TestAPanicIsLoggedAsA500(t *testing.T) {
 
 func TestAClientCannotForgeOrBloatATextLine(t *testing.T) {
 	var out bytes.Buffer
-	Middleware(slog.NewTextHandler(&out, nil), func(*fasthttp.RequestCtx) {})(request("\x1b[2J\" status=1" + strings.Repeat("x", 60_000)))
+	logTo(slog.NewTextHandler(&out, nil)).Middleware(func(*fasthttp.RequestCtx) {})(request("\x1b[2J\" status=1" + strings.Repeat("x", 60_000)))
 	if line := out.String(); len(line) > 2*maxField || !strings.Contains(line, `user_agent="\x1b[2J\" status=1xx`) {
 		t.Errorf("logged %d bytes: %.300s", len(line), line)
 	}
@@ -95,4 +106,36 @@ func TestAStuckReaderCostsLinesAndNeverBlocks(t *testing.T) {
 			t.Errorf("%d bytes written; log: %s", n, &log)
 		}
 	})
+}
+
+func TestLinesComeOutWholeAndInOrder(t *testing.T) {
+	const writers, each = 8, 1000
+	var out bytes.Buffer
+	q := NewQueue(&out, slog.Default())
+	var wg sync.WaitGroup
+	for writer := range writers {
+		wg.Go(func() {
+			log := slog.New(slog.NewJSONHandler(q, nil)).With("writer", writer)
+			for i := range each {
+				log.Info(strconv.Itoa(i))
+			}
+		})
+	}
+	wg.Wait()
+	close(q.closing)
+	<-q.flushed
+	var seen [writers]int
+	for text := range bytes.Lines(out.Bytes()) {
+		var line struct {
+			Writer int
+			Msg    string
+		}
+		if err := json.Unmarshal(text, &line); err != nil || line.Msg != strconv.Itoa(seen[line.Writer]) {
+			t.Fatalf("after %v lines came %q", seen, text)
+		}
+		seen[line.Writer]++
+	}
+	if got := bytes.Count(out.Bytes(), []byte("\n")); got != writers*each {
+		t.Errorf("%d lines of %d", got, writers*each)
+	}
 }

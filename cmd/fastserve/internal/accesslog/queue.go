@@ -3,7 +3,7 @@ package accesslog
 import (
 	"io"
 	"log/slog"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/fastserve/fastserve/internal/ratelog"
@@ -20,7 +20,7 @@ const (
 
 // Queue stands between the log and its destination, so that a full pipe or a
 // slow disk never stalls a request. When it is full it drops whole lines, and
-// says how many.
+// says how many. It has no lock, so a writer that is preempted holds up no other.
 type Queue struct {
 	out     io.Writer
 	log     *slog.Logger
@@ -28,9 +28,15 @@ type Queue struct {
 	closing chan struct{}
 	flushed chan struct{}
 
-	mu      sync.Mutex
-	pending []byte // under mu
-	dropped int    // under mu; since the last report
+	newest  atomic.Pointer[line] // nil when it is empty
+	dropped atomic.Int64         // since the last report
+}
+
+// A line is immutable once it is queued.
+type line struct {
+	text   string
+	before *line
+	end    int // the bytes queued, up to and including text
 }
 
 // NewQueue returns a Queue that writes to out and reports losses to log.
@@ -44,19 +50,25 @@ func NewQueue(out io.Writer, log *slog.Logger) *Queue {
 }
 
 // Write queues one line. It never blocks or fails.
-func (q *Queue) Write(line []byte) (int, error) {
-	q.mu.Lock()
-	if len(q.pending)+len(line) <= maxQueued {
-		q.pending = append(q.pending, line...)
-	} else {
-		q.dropped++
+func (q *Queue) Write(text []byte) (int, error) {
+	l := &line{text: string(text)}
+	for {
+		if l.before, l.end = q.newest.Load(), len(text); l.before != nil {
+			l.end += l.before.end
+		}
+		if l.end > maxQueued {
+			q.dropped.Add(1)
+			break
+		}
+		if q.newest.CompareAndSwap(l.before, l) {
+			break
+		}
 	}
-	q.mu.Unlock()
 	select {
-	case q.wake <- struct{}{}:
+	case q.wake <- struct{}{}: // takes no lock while a signal is waiting
 	default:
 	}
-	return len(line), nil
+	return len(text), nil
 }
 
 // Close writes what is queued. Call it once.
@@ -84,15 +96,16 @@ func (q *Queue) run() {
 }
 
 func (q *Queue) flush() {
-	q.mu.Lock()
-	batch, dropped := q.pending, q.dropped
-	q.pending, q.dropped = nil, 0
-	q.mu.Unlock()
+	newest, dropped := q.newest.Swap(nil), q.dropped.Swap(0)
 	if dropped > 0 {
 		q.log.Warn("access log lines dropped: its reader is too slow", "lines", dropped)
 	}
-	if len(batch) == 0 {
+	if newest == nil {
 		return
+	}
+	batch := make([]byte, newest.end)
+	for l := newest; l != nil; l = l.before {
+		copy(batch[l.end-len(l.text):], l.text)
 	}
 	if _, err := q.out.Write(batch); err != nil {
 		q.log.Error("cannot write the access log", "error", err)

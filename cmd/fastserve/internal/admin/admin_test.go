@@ -9,16 +9,15 @@ import (
 
 	"github.com/VictoriaMetrics/metrics"
 	"github.com/valyala/fasthttp"
-
-	"github.com/fastserve/fastserve/lifecycle"
 )
 
-func serve(t *testing.T, readiness *lifecycle.Readiness, sets ...*metrics.Set) (get func(path string) (int, string)) {
+func serve(t *testing.T, sets ...*metrics.Set) (get func(path string) (int, string)) {
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
-	srv := &fasthttp.Server{Handler: Handler(sets, readiness)}
+	status := Status{Version: "v1", Servers: map[string]Server{"a": {Routes: []Route{{"GET /users/*", 8, 7}}}}}
+	srv := &fasthttp.Server{Handler: Handler(sets, func() Status { return status })}
 	go func() { _ = srv.Serve(ln) }()
 	t.Cleanup(func() { _ = srv.Shutdown() })
 	return func(path string) (int, string) {
@@ -32,10 +31,8 @@ func serve(t *testing.T, readiness *lifecycle.Readiness, sets ...*metrics.Set) (
 	}
 }
 
-func TestEveryRouteAnswersDuringADrain(t *testing.T) {
-	var readiness lifecycle.Readiness
-	readiness.Drain()
-	get := serve(t, &readiness)
+func TestEveryRouteAnswers(t *testing.T) {
+	get := serve(t)
 	for _, tc := range []struct {
 		path   string
 		status int
@@ -44,8 +41,7 @@ func TestEveryRouteAnswersDuringADrain(t *testing.T) {
 		{"/", 200, "<script>" + statusJS + "</script>"},
 		{"/", 200, "<style>" + statusCSS + "</style>"},
 		{"/metrics", 200, "\ngo_goroutines "},
-		{"/health/live", 200, "live"},
-		{"/health/ready", 503, "draining"},
+		{"/status.json", 200, `"limited_routes":[{"name":"GET /users/*","limit":8,"in_flight":7}]`},
 		{"/debug/pprof/", 200, "heap"},
 		{"/debug/pprof/goroutine?debug=1", 200, "goroutine profile"},
 		{"/missing", 404, "/metrics"},
@@ -79,7 +75,7 @@ wait_bucket{s="b",le="+Inf"} 1
 wait_sum{s="b"} 2
 wait_count{s="b"} 1
 `
-	if _, got := serve(t, &lifecycle.Readiness{}, sets...)("/metrics"); !strings.HasPrefix(got, want) {
+	if _, got := serve(t, sets...)("/metrics"); !strings.HasPrefix(got, want) {
 		t.Errorf("got:\n%.600s", got)
 	}
 }

@@ -18,7 +18,38 @@ var (
 	statusJS string
 )
 
-// statusPage is one self-contained page. It polls /metrics and keeps the
+// Status is what the page shows besides the metrics.
+type Status struct {
+	Version       string            `json:"version"`
+	UptimeSeconds float64           `json:"uptime_seconds"`
+	Servers       map[string]Server `json:"servers"` // by name
+}
+
+// Server is one server's part of a Status.
+type Server struct {
+	Backends []Backend `json:"backends,omitempty"`
+	Routes   []Route   `json:"limited_routes,omitempty"`
+}
+
+// Backend is a row of the table of backends. The first three numbers are connections.
+type Backend struct {
+	Name     string `json:"name"`
+	State    string `json:"state"`
+	Active   int    `json:"active"`
+	Idle     int    `json:"idle"`
+	Streams  int    `json:"streams"`
+	Requests uint64 `json:"requests"`
+	Failures uint64 `json:"failures"`
+}
+
+// Route is a row of the table of limited routes.
+type Route struct {
+	Name     string `json:"name"`
+	Limit    int    `json:"limit"`
+	InFlight int    `json:"in_flight"`
+}
+
+// statusPage is one self-contained page. It polls /metrics and /status.json and keeps the
 // history itself, so the server stores nothing for it.
 type statusPage struct{ html, policy string }
 

@@ -2,6 +2,7 @@
 
 const POLL_MS = 1000;
 const WINDOW_MS = 120_000;
+const LIMIT_REACH = 2; // a limit is plotted while it is at most this many times the peak
 
 // ---- Reading /metrics
 
@@ -88,7 +89,8 @@ const PANELS = [
     id: "requests", title: "Requests in flight", stacked: true, limit: "limit", format: count, floor: 4,
     colours: { running: "blue", limit: "red" },
     read: (i) => ({ running: i.gauge("http_concurrent_requests"), limit: i.limit("http_request_limit") }),
-    headline: (v) => outOf(v.running, v.limit),
+    // Under target_latency the limit holds only for the limited routes, and others may run beside them.
+    headline: (v) => outOf(v.running, v.running <= v.limit && v.limit),
   },
   {
     id: "connections", title: "Connections", stacked: true, limit: "ceiling", format: count, floor: 4,
@@ -206,13 +208,17 @@ function drawPanel(panel, history, now, span) {
   const svg = section.querySelector("svg");
   const points = history.map((h) => ({ time: h.time, values: h.values[panel.id] ?? {} }));
   const series = seriesOf(panel, points);
-  const top = Math.max(panel.floor, ...series.flatMap((s) => s.spans.map((span) => span?.high ?? 0)));
+  const heights = (list) => list.flatMap((s) => s.spans.map((span) => span?.high ?? 0));
+  const layers = series.filter((s) => s.name !== panel.limit);
+  const peak = Math.max(panel.floor, ...heights(layers));
+  // A limit far above the load would flatten it, so there it shows only as a figure.
+  const limits = series.filter((s) => s.name === panel.limit)
+    .map(({ name, spans }) => ({ name, spans: spans.map((span) => (span?.high <= LIMIT_REACH * peak ? span : null)) }));
 
   svg.replaceChildren();
-  const axes = drawAxes(panel, svg, top, now, span);
+  const axes = drawAxes(panel, svg, Math.max(peak, ...heights(limits)), now, span);
   // Lower layers are drawn last, so that an empty layer does not paint over their edge.
-  const isLimit = (s) => s.name === panel.limit;
-  for (const s of [...series.filter((s) => !isLimit(s)).reverse(), ...series.filter(isLimit)]) drawSeries(panel, svg, s, axes);
+  for (const s of [...layers.reverse(), ...limits]) drawSeries(panel, svg, s, axes);
 
   let shown = points.at(-1);
   if (pointerX !== null && shown) {
@@ -225,7 +231,37 @@ function drawPanel(panel, history, now, span) {
   drawLegend(panel, section.querySelector("ul"), series, values);
 }
 
+// fillTable takes rows of cells. A cell is text, or [text, class].
+function fillTable(id, headline, rows) {
+  const section = document.getElementById(id);
+  section.querySelector("strong").textContent = headline;
+  section.querySelector("table").hidden = !rows.length;
+  const body = section.querySelector("tbody");
+  body.replaceChildren();
+  for (const cells of rows) {
+    const row = add(body, "tr");
+    for (const [text, kind = ""] of cells.map((cell) => [cell].flat())) add(row, "td", { class: kind }, text);
+  }
+}
+
+function drawTables() {
+  const [before, after] = statuses;
+  const { backends = [], limited_routes: routes = [] } = after?.servers[picker.value] ?? {};
+  const rate = (backend, field) => {
+    const was = before?.servers[picker.value]?.backends?.find((b) => b.name === backend.name);
+    const elapsed = was && after.uptime_seconds - before.uptime_seconds;
+    return elapsed > 0 ? count(Math.max(backend[field] - was[field], 0) / elapsed) : "–";
+  };
+  document.getElementById("backends").hidden = !backends.length;
+  fillTable("backends", `${backends.filter((b) => b.state === "up").length} of ${backends.length} up`, backends.map((b) => [
+    b.name, [b.state, b.state === "up" ? "good" : "bad"], count(b.active), count(b.idle), count(b.streams),
+    rate(b, "requests"), rate(b, "failures"), count(b.failures),
+  ]));
+  fillTable("routes", routes.length || "None", routes.map((r) => [r.name, count(r.in_flight), count(r.limit)]));
+}
+
 function draw() {
+  drawTables();
   const history = histories.get(picker.value) ?? [];
   const now = history.at(-1)?.time ?? 0;
   // The time axis widens as history gathers, so that a new page is not mostly blank.
@@ -238,6 +274,7 @@ function draw() {
 const picker = document.getElementById("server");
 const histories = new Map(); // by server: [{time, values by panel}], with no values for a gap
 let previous = null; // the last scrape, or null after a failed one
+let statuses = []; // the last two readings of /status.json, the older first
 let pointerX = null;
 
 function record(scrape) {
@@ -256,12 +293,20 @@ function record(scrape) {
   previous = scrape;
 }
 
-function describeProcess(samples) {
-  return [
+function describeUptime(total) {
+  const parts = [[total / 86_400, "d"], [(total / 3600) % 24, "h"], [(total / 60) % 60, "min"]];
+  const first = parts.findIndex(([n]) => n >= 1);
+  const shown = first < 0 ? [[total, "s"]] : parts.slice(first, first + 2);
+  return `up ${shown.map(([n, unit]) => `${Math.floor(n)} ${unit}`).join(" ")}`;
+}
+
+function describeProcess(status, samples) {
+  const figures = [
     ["process_resident_memory_bytes", (n) => `${count(n / 2 ** 20)} MiB resident`],
     ["process_open_fds", (n) => `${outOf(n, valueOf(samples, "process_max_fds"))} descriptors`],
     ["go_goroutines", (n) => `${count(n)} goroutines`],
-  ].filter(([name]) => valueOf(samples, name)).map(([name, describe]) => describe(valueOf(samples, name))).join(" · ");
+  ].filter(([name]) => valueOf(samples, name)).map(([name, describe]) => describe(valueOf(samples, name)));
+  return [status.version, describeUptime(status.uptime_seconds), ...figures].join(" · ");
 }
 
 async function poll() {
@@ -269,11 +314,12 @@ async function poll() {
   let scrape = null;
   let phase = "unreachable";
   try {
-    const [reply, health] = await Promise.all([get("metrics"), get("health/ready")]);
+    const [reply, health, status] = await Promise.all([get("metrics"), get("health/ready"), get("status.json")]);
     if (!reply.ok) throw new Error(`/metrics answered ${reply.status}`);
     scrape = { time: performance.now(), samples: parse(await reply.text()) };
+    statuses = [statuses[1], await status.json()];
     phase = (await health.json()).status;
-    document.getElementById("process").textContent = describeProcess(scrape.samples);
+    document.getElementById("process").textContent = describeProcess(statuses[1], scrape.samples);
   } catch (error) {
     console.warn(error);
   }

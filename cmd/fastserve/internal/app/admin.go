@@ -36,7 +36,7 @@ func (a *App) newAdmin(address listen.Address) (*adminServer, error) {
 		sets = append(sets, s.metrics...)
 	}
 	e, err := engine.New(
-		&fasthttp.Server{Handler: admin.Handler(sets, &a.readiness), Name: "fastserve", MaxRequestBodySize: adminMaxBody},
+		&fasthttp.Server{Handler: a.withHealth(admin.Handler(sets, a.status)), Name: "fastserve", MaxRequestBodySize: adminMaxBody},
 		engine.WithName("admin"), engine.WithLogger(a.log),
 		engine.WithMaxConnections(adminConnections),
 		engine.WithRequestMetrics(false))

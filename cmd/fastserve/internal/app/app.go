@@ -12,6 +12,7 @@ import (
 	"net"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/accesslog"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/config"
@@ -21,6 +22,8 @@ import (
 // App is the servers of one process. Call its methods from one goroutine: New,
 // Start, any number of Reloads, Drain, and Close whatever came before.
 type App struct {
+	version   string
+	began     time.Time
 	log       *slog.Logger
 	readiness lifecycle.Readiness // one for all: a balancer takes or leaves the whole process
 	servers   []*server
@@ -35,8 +38,10 @@ type App struct {
 
 // New builds the servers. It opens no socket, so --check can call it too. The
 // process's log goes to stderr, and the access log to stdout.
-func New(c *config.Config, stdout, stderr io.Writer) (*App, error) {
+func New(c *config.Config, version string, stdout, stderr io.Writer) (*App, error) {
 	a := &App{
+		version:        version,
+		began:          time.Now(),
 		log:            slog.New(logHandler(c.LogFormat(), stderr)),
 		fromFile:       c.FromFile,
 		failed:         make(chan error, 1),
@@ -82,8 +87,9 @@ func (a *App) Start() error {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	a.stopBackground = cancel
+	var warming sync.WaitGroup
 	for _, s := range a.servers {
-		s.startBackground(ctx, &a.readiness) // before any probe can be answered
+		s.startBackground(ctx, &a.readiness, &warming) // before any probe can be answered
 	}
 	for _, s := range a.servers {
 		for _, ln := range s.listeners {
@@ -97,6 +103,12 @@ func (a *App) Start() error {
 		}
 		a.admin.announce(a.log)
 	}
+	go func() {
+		// Backends are not waited for: systemd would fail the start, and a restart cannot mend them.
+		if warming.Wait(); a.readiness.Phase() == lifecycle.Ready {
+			a.notify("READY=1")
+		}
+	}()
 	return nil
 }
 
@@ -115,6 +127,7 @@ func (a *App) Failed() <-chan error { return a.failed }
 // Drain shuts the servers down side by side, each within its own timeouts, and
 // reports those that had to cut work short. The admin endpoint stays up.
 func (a *App) Drain() error {
+	a.notify("STOPPING=1")
 	errs := make([]error, len(a.servers))
 	var wg sync.WaitGroup
 	for i, s := range a.servers {

@@ -50,11 +50,14 @@ func (s *server) reload(next *config.Server) error {
 
 func (s *server) configure(c *config.Server) error {
 	if s.proxy != nil {
-		if err := s.proxy.Reconfigure(c.Proxy); err != nil {
+		if err := s.proxy.Reconfigure(proxyConfig(c)); err != nil {
 			return err
 		}
 	}
-	if err := s.gate.Reconfigure(c.Admission); err != nil {
+	if err := s.trust(c); err != nil {
+		return err
+	}
+	if err := s.gate.Reconfigure(s.gateConfig(c)); err != nil {
 		return err
 	}
 	return s.engine.Reconfigure(limits(c)...)

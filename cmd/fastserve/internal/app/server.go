@@ -3,9 +3,12 @@ package app
 import (
 	"context"
 	"crypto/tls"
+	"io"
 	"log/slog"
 	"math"
 	"net"
+	"sync"
+	"sync/atomic"
 
 	"github.com/VictoriaMetrics/metrics"
 	"github.com/valyala/fasthttp"
@@ -17,13 +20,17 @@ import (
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/proxy"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/static"
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/bridge"
 	"github.com/fastserve/fastserve/internal/demo"
+	"github.com/fastserve/fastserve/internal/ratelog"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
-// server is one named server. Only Reload changes anything, and only settings.
+// server is one named server. Only Reload changes anything: settings and trusted.
 type server struct {
-	settings  config.Server // in force
+	name      string
+	settings  config.Server // in force; for the App's goroutine only
+	trusted   atomic.Pointer[proxy.TrustedPeers]
 	log       *slog.Logger
 	engine    *engine.Server
 	gate      *admission.Gate // there even with no limit, so that a reload can set one
@@ -34,9 +41,12 @@ type server struct {
 }
 
 func (a *App) newServer(c config.Server) (*server, error) {
-	s := &server{settings: c, log: a.log.With("server", c.Name)}
-	var err error
-	if s.gate, err = admission.New(c.Admission); err != nil {
+	s := &server{name: c.Name, settings: c, log: a.log.With("server", c.Name)}
+	err := s.trust(&c)
+	if err != nil {
+		return nil, err
+	}
+	if s.gate, err = admission.New(s.gateConfig(&c)); err != nil {
 		return nil, err
 	}
 	host := &fasthttp.Server{}
@@ -63,16 +73,26 @@ func (a *App) newServer(c config.Server) (*server, error) {
 	if err != nil {
 		return nil, err
 	}
-	host.Handler = a.readiness.Middleware(content)
+	host.Handler = a.withHealth(content)
 	if c.AccessLog != config.Off {
-		out := logHandler(c.AccessLog, a.accessLog).WithAttrs([]slog.Attr{slog.String("server", c.Name)})
-		host.Handler = accesslog.Middleware(out, host.Handler)
+		s.logAccess(host, c.AccessLog, a.accessLog)
 	}
 	if s.engine, err = engine.New(host, options...); err != nil {
 		return nil, err
 	}
 	s.metrics = append(s.metrics, s.engine.Metrics())
 	return s, nil
+}
+
+// logAccess logs the requests of host's handler, and those that the engine answers itself.
+func (s *server) logAccess(host *fasthttp.Server, format config.Format, out io.Writer) {
+	log := &accesslog.Log{
+		Out: func() slog.Handler {
+			return logHandler(format, out).WithAttrs([]slog.Attr{slog.String("server", s.name)})
+		},
+		Main: ratelog.New(s.log), Client: s.clientAddr, Backend: proxy.BackendOf,
+	}
+	host.Handler, host.Logger = log.Middleware(host.Handler), bridge.Witness(log)
 }
 
 // content returns the handler for all but the health paths, and sets on host
@@ -82,7 +102,7 @@ func (s *server) content(host *fasthttp.Server, readiness *lifecycle.Readiness) 
 	if c.Proxies() {
 		proxy.ConfigureServer(host)
 		set := metrics.NewSet()
-		p, err := proxy.New(c.Proxy, proxy.Host{
+		p, err := proxy.New(proxyConfig(c), proxy.Host{
 			Name: c.Name, Metrics: set, Logger: s.log, Refuse: s.gate.Refuse,
 			Draining: func() bool { return readiness.Phase() == lifecycle.Draining },
 		})
@@ -117,6 +137,12 @@ func (s *server) withFiles(next fasthttp.RequestHandler) fasthttp.RequestHandler
 	}, s.log, next)
 }
 
+func proxyConfig(c *config.Server) proxy.Config {
+	p := c.Proxy
+	p.MaxHeadBytes = c.MaxHeadBytes
+	return p
+}
+
 // limits are the options that a running engine takes as well as a new one.
 func limits(c *config.Server) []engine.Option {
 	return []engine.Option{
@@ -141,22 +167,25 @@ func limits(c *config.Server) []engine.Option {
 // toInt keeps a large size from wrapping round on 32-bit machines.
 func toInt(n int64) int { return int(min(n, math.MaxInt)) }
 
-// startBackground begins the warm-up, and the watch for renewed certificates.
-func (s *server) startBackground(ctx context.Context, readiness *lifecycle.Readiness) {
+// startBackground begins the watches on certificates and backends, and the warm-up, which it adds to warming.
+func (s *server) startBackground(ctx context.Context, readiness *lifecycle.Readiness, warming *sync.WaitGroup) {
 	if s.certs != nil {
 		go s.certs.Watch(ctx, s.log)
+	}
+	if s.proxy != nil {
+		go s.proxy.Watch(ctx)
 	}
 	if s.proxy == nil || s.settings.Proxy.WarmConnections == 0 {
 		return
 	}
 	outcome := readiness.WarmUp(0, s.proxy.WarmUp) // the proxy has its own time limit
-	go func() {
+	warming.Go(func() {
 		if err := <-outcome; err != nil {
 			s.log.Warn("warm-up incomplete; ready anyway", "error", err)
 		} else {
 			s.log.Info("warmed up")
 		}
-	}()
+	})
 }
 
 func (s *server) serve(ln net.Listener) error {

@@ -31,6 +31,7 @@ func (r *report) reconcile(servers []Server) {
 		r.chooseContent(s)
 		shareBodyLimit(s)
 		r.checkPairs(s)
+		r.checkPriorities(s)
 	}
 	for _, key := range processKeys {
 		r.shareSetting(servers, key)
@@ -60,6 +61,14 @@ func (r *report) checkPairs(s *Server) {
 	for _, key := range []string{"connection_lifecycle.max_age", "connection_lifecycle.max_request_count"} {
 		if at := s.origin(key); !s.policyEnabled && at.source > s.origin("connection_lifecycle.enabled").source {
 			r.warn(at, "has no effect while connection_lifecycle.enabled is false")
+		}
+	}
+}
+
+func (r *report) checkPriorities(s *Server) {
+	for _, pattern := range s.CriticalPaths {
+		if slices.Contains(s.SheddablePaths, pattern) {
+			r.fail(s.origin("concurrency.critical_paths"), "%s is sheddable too; keep it in one list", pattern)
 		}
 	}
 }

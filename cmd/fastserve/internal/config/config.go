@@ -57,6 +57,8 @@ type Server struct {
 	Proxy        proxy.Config
 
 	Admission      admission.Config
+	CriticalPaths  []string
+	SheddablePaths []string
 	MaxConnections int
 
 	KeepAliveHeader bool

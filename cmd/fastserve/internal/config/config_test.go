@@ -109,7 +109,7 @@ func TestTheFirstReleasesFileStillReadsTheSame(t *testing.T) {
 }
 
 func TestEveryProxySettingHasAKey(t *testing.T) {
-	if keys, fields := len(keysBelow("proxy.")), reflect.TypeFor[proxy.Config]().NumField()-4; keys != fields {
+	if keys, fields := len(keysBelow("proxy.")), reflect.TypeFor[proxy.Config]().NumField()-1; keys != fields { // MaxHeadBytes is the server's
 		t.Errorf("%d keys for the %d fields of proxy.Config", keys, fields)
 	}
 }

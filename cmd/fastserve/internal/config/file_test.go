@@ -31,6 +31,10 @@ func TestFaultsNameTheFileLineKeyAndAFix(t *testing.T) {
 		{server("concurrency: {max_requests: [1]}"), "expected a single value"},
 		{server("concurrency: {overload_status_code: 200}"), "400 to 599"},
 		{server("concurrency: {exempt_paths: [ping]}"), "like /ping"},
+		{server("concurrency: {sheddable_paths: ['/a*']}"), "like /ping or /status/*"},
+		{server("concurrency: {critical_paths: /a, sheddable_paths: /a}"), "/a is sheddable too"},
+		{server("proxy: {buffer_requests: yes}"), "auto, always, never"},
+		{server("proxy: {trusted_proxies: lb}"), "is not an IP address"},
 		{server("timeout: {read: 30}"), at + "timeout.read: 30 has no unit; write 30s for seconds"},
 		{server("timeout: {read: -1s}"), "is negative"},
 		{server("timeout: {read: 1 day}"), "like 250ms"},
@@ -143,7 +147,7 @@ func TestAGosolineFileCarriesItsLimitsOver(t *testing.T) {
 }
 
 func TestAFileWithoutTheSectionIsUsedWithAWarning(t *testing.T) {
-	c, r := assemble(t, "app: {port: -1}\napp: again\n", nil)
+	c, r := assemble(t, "app: {port: -1}\napp: again\n", nil, "--root", "www")
 	equal(t, r.err(), nil)
 	equal(t, c.FromFile, false)
 	contains(t, r.warnings, "f.yml: has no httpserver section")

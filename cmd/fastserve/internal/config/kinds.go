@@ -13,6 +13,7 @@ import (
 
 	"github.com/fastserve/fastserve/admission"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/listen"
+	"github.com/fastserve/fastserve/cmd/fastserve/internal/proxy"
 	"github.com/fastserve/fastserve/cmd/fastserve/internal/upstream"
 	"github.com/fastserve/fastserve/internal/proxyproto"
 )
@@ -27,17 +28,18 @@ var (
 	file        = pathKind("FILE")
 	directory   = pathKind("DIR")
 	servedFile  = scalar("FILE", parseServedFile, verbatim)
+	requestPath = scalar("PATH", anyText, verbatim) // the proxy checks it
+	buffering   = oneOf(proxy.BufferAuto, proxy.BufferAlways, proxy.BufferNever).shownAs("WHEN")
 	fieldValue  = scalar("VALUE", parseFieldValue, verbatim)
 
 	addresses       = listOf("ADDR", listen.ParseAddress, listen.Address.String)
 	optionalAddress = scalar("ADDR", parseOptionalAddress, formatOptionalAddress)
 	port            = scalar("PORT", parsePort, func(a []listen.Address) string { return strconv.Itoa(int(a[0].Port)) })
 
-	backends    = listOf("URL", parseBackend, verbatim)
-	exemptPaths = listOf("PATH", parseExemptPath, verbatim)
-	fileNames   = listOf("NAME", parseFileName, verbatim)
-	balancers   = listOf("CIDR", parsePeer, verbatim)
-	peers       = listOf("CIDR", anyText, verbatim) // the proxy checks them
+	backends     = listOf("URL", parseBackend, verbatim)
+	pathPatterns = listOf("PATH", parsePathPattern, verbatim)
+	fileNames    = listOf("NAME", parseFileName, verbatim)
+	peers        = listOf("CIDR", parsePeer, verbatim)
 )
 
 func anyText(s string) (string, error) { return s, nil }
@@ -49,21 +51,21 @@ func pathKind(placeholder string) kind[string] {
 	return k
 }
 
-func oneOf(choices ...Format) kind[Format] {
+func oneOf[T ~string](choices ...T) kind[T] {
 	var names []string
 	for _, c := range choices {
 		names = append(names, string(c))
 	}
-	return scalar(strings.Join(names, "|"), func(s string) (Format, error) {
-		f := Format(strings.ToLower(s))
+	return scalar(strings.Join(names, "|"), func(s string) (T, error) {
+		f := T(strings.ToLower(s))
 		if f == "false" { // what a YAML 1.1 tool makes of a bare off
-			f = Off
+			f = T(Off)
 		}
 		if !slices.Contains(choices, f) {
 			return "", fmt.Errorf("%q is not one of %s", s, strings.Join(names, ", "))
 		}
 		return f, nil
-	}, func(f Format) string { return string(f) })
+	}, func(f T) string { return string(f) })
 }
 
 func parseBool(s string) (bool, error) {
@@ -236,7 +238,7 @@ func parsePeer(s string) (string, error) {
 	return s, err
 }
 
-func parseExemptPath(s string) (string, error) {
+func parsePathPattern(s string) (string, error) {
 	if _, err := admission.New(admission.Config{ExemptPaths: []string{s}}); err != nil {
 		return "", fmt.Errorf("%q is not a plain path; write it like /ping or /status/*", s)
 	}

@@ -34,7 +34,7 @@ var groups = []group{
 			"host:port, :port or unix:PATH"},
 		{"reuse_port", "reuse-port", onRestart, func(s *Server) value { return boolean.in(&s.ReusePort) },
 			"share the port with another process"},
-		{"proxy_protocol", "proxy-protocol", onReload, func(s *Server) value { return balancers.in(&s.ProxyProtocol) },
+		{"proxy_protocol", "proxy-protocol", onReload, func(s *Server) value { return peers.in(&s.ProxyProtocol) },
 			"require a PROXY header, from these peers only"},
 		{"tls.cert", "tls-cert", onRestart, func(s *Server) value { return file.in(&s.TLSCert) },
 			"PEM chain; turns on TLS and HTTP/2"},
@@ -70,8 +70,12 @@ var groups = []group{
 			"status of a refusal"},
 		{"concurrency.retry_after", "retry-after", onReload, func(s *Server) value { return duration.in(&s.Admission.RetryAfter) },
 			"Retry-After header of a refusal"},
-		{"concurrency.exempt_paths", "exempt-paths", onReload, func(s *Server) value { return exemptPaths.in(&s.Admission.ExemptPaths) },
+		{"concurrency.exempt_paths", "exempt-paths", onReload, func(s *Server) value { return pathPatterns.in(&s.Admission.ExemptPaths) },
 			"never refused"},
+		{"concurrency.critical_paths", "critical-paths", onReload, func(s *Server) value { return pathPatterns.in(&s.CriticalPaths) },
+			"refused last"},
+		{"concurrency.sheddable_paths", "sheddable-paths", onReload, func(s *Server) value { return pathPatterns.in(&s.SheddablePaths) },
+			"refused first"},
 	}},
 	{"Connection lifecycle", []setting{
 		{"connection_lifecycle.enabled", "connection-lifecycle", onReload, func(s *Server) value { return boolean.in(&s.policyEnabled) },
@@ -111,13 +115,19 @@ var groups = []group{
 	}},
 	{"Proxy", []setting{
 		{"proxy.backends", "proxy", onReload, func(s *Server) value { return backends.in(&s.Proxy.Backends) },
-			"forward requests to these backends"},
+			"backends: http[s]://host:port or unix:PATH"},
 		{"proxy.ca_file", "proxy-ca-file", onReload, func(s *Server) value { return file.in(&s.Proxy.CAFile) },
 			"PEM roots that verify HTTPS backends"},
 		{"proxy.rewrite_host", "proxy-rewrite-host", onReload, func(s *Server) value { return boolean.in(&s.Proxy.RewriteHost) },
 			"send the backend's name as Host"},
 		{"proxy.trusted_proxies", "trusted-proxies", onReload, func(s *Server) value { return peers.in(&s.Proxy.TrustedProxies) },
 			"whose X-Forwarded-* headers are believed"},
+		{"proxy.health_path", "proxy-health-path", onReload, func(s *Server) value { return requestPath.in(&s.Proxy.HealthPath) },
+			"probe backends here; readiness follows them"},
+		{"proxy.buffer_requests", "proxy-buffer-requests", onReload, func(s *Server) value { return buffering.in(&s.Proxy.BufferRequests) },
+			"auto, always or never receive a body first"},
+		{"proxy.max_spool_bytes", "proxy-max-spool-bytes", onReload, func(s *Server) value { return size.in(&s.Proxy.MaxSpoolBytes) },
+			"disk for slow clients' bodies; 0 uses none"},
 		{"proxy.max_body_size", "proxy-max-body-size", onReload, func(s *Server) value { return size.in(&s.Proxy.MaxBodySize) },
 			"a request body streamed to a backend"},
 		{"proxy.max_connections", "proxy-max-connections", onReload, func(s *Server) value { return count.in(&s.Proxy.MaxConnections) },
@@ -165,6 +175,9 @@ var processKeys = []string{"admin", "log_format"}
 
 // fileKeys are the settings that need a root.
 var fileKeys = []string{"index_files", "dotfiles", "fallback_file", "cache_control"}
+
+// priorityKeys are the settings that need a limit.
+var priorityKeys = []string{"concurrency.critical_paths", "concurrency.sheddable_paths"}
 
 // isForProxying is false for trusted_proxies, which also tells any server who its clients are.
 func (s setting) isForProxying() bool {

@@ -84,6 +84,9 @@ func (r *report) checkDemo(inv *Invocation, s *Server) {
 	if inv.emptyFile {
 		r.fail(origin{fromFlag, "--config"}, empty)
 	}
+	if _, listed := s.origins[""]; !listed && inv.File != "" {
+		r.warn(origin{fromFile, inv.File}, "lists no server, so the demo routes are served")
+	}
 	for _, key := range []string{"root", "proxy.backends"} {
 		set, _ := settingFor(key)
 		_, exported := inv.variables[set.variable()]
@@ -104,7 +107,7 @@ func (r *report) checkDemo(inv *Invocation, s *Server) {
 // DemoIsPublic follows an address in a warning.
 const DemoIsPublic = "serves the demo routes to other machines, which can keep the CPU busy through them; give --root or --proxy"
 
-// checkUnused warns of settings for a kind of content that s does not have.
+// checkUnused warns of settings that need something that s does not have.
 func (r *report) checkUnused(servers []Server, s *Server) {
 	defaults := defaultServer(s.Name)
 	for _, set := range settings {
@@ -114,18 +117,20 @@ func (r *report) checkUnused(servers []Server, s *Server) {
 		case at.source == fromFile && join(set.bind(s)) == join(set.bind(&defaults)): // as --check prints it
 		case at.source > fromFile && slices.ContainsFunc(servers, func(other Server) bool { return other.lacks(set) == "" }):
 		default:
-			r.warn(at, "has no effect without %s; the server has %s", lacking, s.Content())
+			r.warn(at, "has no effect without %s (content: %s)", lacking, s.Content())
 		}
 	}
 }
 
-// lacks names the content that set is for, if s does not have it.
+// lacks names what set needs, if s does not have it.
 func (s *Server) lacks(set setting) string {
 	switch {
 	case !s.Proxies() && set.isForProxying() && set.key != "proxy.backends":
 		return "a backend"
 	case s.Root == "" && slices.Contains(fileKeys, set.key):
 		return "a root"
+	case s.Admission.MaxRequests == 0 && s.Admission.TargetLatency == 0 && slices.Contains(priorityKeys, set.key):
+		return "max_requests or target_latency"
 	}
 	return ""
 }

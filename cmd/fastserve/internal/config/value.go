@@ -32,6 +32,12 @@ type kind[T any] struct {
 
 func (k kind[T]) in(p *T) value { return field[T]{k, p} }
 
+// shownAs gives k another placeholder.
+func (k kind[T]) shownAs(placeholder string) kind[T] {
+	k.placeholder = placeholder
+	return k
+}
+
 type field[T any] struct {
 	kind kind[T]
 	p    *T
