@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // The apps of both versions of Fiber are built to pass the checks in this file.
@@ -59,9 +61,24 @@ func checkRoutes(s site) {
 		"--b\r\nContent-Disposition: form-data; name=f; filename=f.txt\r\n\r\nhello\r\n--b--\r\n", "Content-Type: multipart/form-data; boundary=b")
 	s.expect("206 line", "GET", "/files/page.txt", "", "Range: bytes=2-5")
 	s.expect("200 "+page, "GET", "/files/page.txt", "", "Accept-Encoding: identity")
-	s.expect("413 Request Entity Too Large", "POST", "/users", strings.Repeat("x", bodyLimit+1), "Expect: 100-continue")
+	checkBodyLimit(s)
 	scheme, _, _ := strings.Cut(s.url, ":")
 	s.expect("200 "+s.url+" "+scheme+" 127.0.0.1", "GET", "/whoami", "")
+}
+
+// checkBodyLimit sends fasthttp only the head. It closes as soon as it has refused, so a
+// body that it has not read would reset the connection, and might take the reply with it.
+func checkBodyLimit(s site) {
+	const want = "413 Request Entity Too Large"
+	if s.mode != reference {
+		s.expect(want, "POST", "/users", strings.Repeat("x", bodyLimit+1), "Expect: 100-continue")
+		return
+	}
+	nc, err := net.Dial("tcp", strings.TrimPrefix(s.url, "http://"))
+	s.must(err)
+	defer nc.Close()
+	reply := kit.NewClient(s.T, nc).Ask(kit.Declare("/users", bodyLimit+1))
+	s.equal("POST /users", fmt.Sprint(reply.StatusCode, " ", reply.Text), want)
 }
 
 func checkMiddleware(s site) {
