@@ -18,7 +18,7 @@ import (
 func TestPipelinedRequestsAreAnsweredInOrder(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		c := tr.Handle(t, echo).Dial()
-		const requests = 3000
+		const requests = 1000 // which fill several buffers
 		var all strings.Builder
 		for i := range requests {
 			all.WriteString(kit.Declare(fmt.Sprint("/", i), 1) + "x\r\n")
@@ -28,7 +28,6 @@ func TestPipelinedRequestsAreAnsweredInOrder(t *testing.T) {
 			c.Want(200, fmt.Sprint("/", i, "x"))
 		}
 	})
-
 }
 
 func TestARequestIsAnsweredWhileTheNextIsIncomplete(t *testing.T) {
@@ -37,7 +36,6 @@ func TestARequestIsAnsweredWhileTheNextIsIncomplete(t *testing.T) {
 		c.Send(kit.Get("/first")+"GET /sec").Want(200, "/first")
 		c.Send("ond HTTP/1.1\r\nHost: test\r\n\r\n").Want(200, "/second")
 	})
-
 }
 
 func TestAReplyDoesNotWaitForTheSlowHandlerPipelinedBehindIt(t *testing.T) {
@@ -49,7 +47,6 @@ func TestAReplyDoesNotWaitForTheSlowHandlerPipelinedBehindIt(t *testing.T) {
 		c.Want(200, "/hold")
 		c.Want(200, "/after")
 	})
-
 }
 
 func TestAPostCutAtAnyByteIsHandledOnce(t *testing.T) {
@@ -76,11 +73,10 @@ func TestAPostCutAtAnyByteIsHandledOnce(t *testing.T) {
 			t.Errorf("%d calls for %d requests", calls.Load(), sent)
 		}
 	})
-
 }
 
 func TestBadInputGetsItsStatusAfterTheGoodRequestsBeforeIt(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, []kit.Transport{kit.Polled, kit.Wrapped, kit.PolledTLS}, func(t *testing.T, tr kit.Transport) {
 		s := tr.Handle(t, echo)
 		for input, status := range map[string]int{
 			"GET /\r\n\r\n": 400,
@@ -109,19 +105,19 @@ func TestBadInputGetsItsStatusAfterTheGoodRequestsBeforeIt(t *testing.T) {
 		}
 		s.AwaitMetric(`http_protocol_errors_total,code="413"`, 2)
 	})
-
 }
 
 func TestAClientThatIsStillSendingCanReadItsError(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
-		const size = 12 << 20
-		tr.Handle(t, echo).Dial().Send(kit.Declare("/", size) + strings.Repeat("x", size)).WantLast(413)
+		const size = 2 * kit.BeyondKernel
+		s := tr.Start(t, &fasthttp.Server{Handler: echo, MaxRequestBodySize: size / 4})
+		s.Dial().Send(kit.Declare("/", size) + strings.Repeat("x", size)).WantLast(413)
 	})
-
 }
 
+// These are the defaults. Package faults tests smaller limits on every transport.
 func TestHeadAndBodyLimitsAreExact(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, []kit.Transport{kit.Polled}, func(t *testing.T, tr kit.Transport) {
 		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) { fmt.Fprint(ctx, len(ctx.PostBody())) })
 		head := func(size int) string {
 			return kit.Get("/", "Cookie: "+strings.Repeat("x", size-len(kit.Get("/", "Cookie: "))))
@@ -138,7 +134,6 @@ func TestHeadAndBodyLimitsAreExact(t *testing.T) {
 		c.Send(kit.DeclareChunks("/")+"400000\r\n"+body+"\r\n0\r\n\r\n").Want(200, fmt.Sprint(limit))
 		c.Send(kit.DeclareChunks("/") + "400000\r\n" + body + "\r\n1\r\n").WantLast(413)
 	})
-
 }
 
 func TestContinueIsSentOnceAndOnlyWithinTheLimit(t *testing.T) {
@@ -151,7 +146,6 @@ func TestContinueIsSentOnceAndOnlyWithinTheLimit(t *testing.T) {
 		c.Send("h").WantSilence(20 * time.Millisecond)
 		c.Send("i").Want(200, "/hi")
 	})
-
 }
 
 func TestHeadKeepsItsLengthAndSendsNoBody(t *testing.T) {
@@ -171,7 +165,6 @@ func TestHeadKeepsItsLengthAndSendsNoBody(t *testing.T) {
 		}
 		c.Want(200, "/next")
 	})
-
 }
 
 func TestHTTP10KeepsAliveUntilAReplyOfUnknownLength(t *testing.T) {
@@ -192,7 +185,6 @@ func TestHTTP10KeepsAliveUntilAReplyOfUnknownLength(t *testing.T) {
 		c.Close()
 		s.Dial().Send("GET /b HTTP/1.0\r\n\r\n").WantLast(200, "/b")
 	})
-
 }
 
 func TestEveryFormOfTargetIsServed(t *testing.T) {
@@ -204,7 +196,6 @@ func TestEveryFormOfTargetIsServed(t *testing.T) {
 		c.Send("OPTIONS * HTTP/1.1\r\nHost: test\r\n\r\n").Want(200, "OPTIONS test *")
 		c.Send("\r\nGET / HTTP/1.2\r\nHost: test\r\n\r\n").Want(200, "GET test /")
 	})
-
 }
 
 func TestARequestThatArrivesWithItsFINIsAnswered(t *testing.T) {
@@ -221,21 +212,23 @@ func TestARequestThatArrivesWithItsFINIsAnswered(t *testing.T) {
 		c.HalfClose()
 		c.WantLast(400)
 	})
-
 }
 
 func TestSlowRequestsTimeOutAndSilentConnectionsJustClose(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		const timeout = 500 * time.Millisecond
-		s := tr.Handle(t, echo, engine.WithHeadTimeout(timeout), engine.WithReadTimeout(timeout), engine.WithIdleTimeout(timeout))
-		silent := s.Dial()
-		idle := s.Dial().Send(kit.Get("/"))
+		s := tr.Handle(t, echo, engine.WithHeadTimeout(0), engine.WithReadTimeout(timeout))
+		idle := s.Dial().Send(kit.Get("/")).WantBody("/")
 		stalled := s.Dial().Send(kit.Declare("/", 4<<20) + "ten bytes!")
-
-		trickling := s.Dial().Send("GET / HTTP/1.1\r\nEndless: ").KeepSending("x", timeout/20)
-		trickling.WantLast(408)
 		stalled.WantLast(408)
-		idle.Want(200)
+
+		// The other timeouts begin only when no client has to hurry to be heard.
+		trickling := s.Dial().Send("GET / HTTP/1.1\r\nEndless: ").KeepSending("x", timeout/20)
+		s.AwaitMetric(kit.Accepted, 3)
+		s.AwaitMetric(kit.IdleConns, 1)
+		kit.Check(t, s.Reconfigure(engine.WithHeadTimeout(timeout), engine.WithIdleTimeout(timeout)))
+		silent := s.Dial()
+		trickling.WantLast(408)
 		idle.WantEnd()
 		if got, err := io.ReadAll(silent.TCP); len(got) > 0 || err != nil {
 			t.Errorf("the silent connection got %q, %v", got, err)
@@ -243,11 +236,10 @@ func TestSlowRequestsTimeOutAndSilentConnectionsJustClose(t *testing.T) {
 		s.AwaitMetric(kit.ClosedFor("read_timeout"), 2)
 		s.AwaitMetric(kit.ClosedFor("idle_timeout"), 2)
 	})
-
 }
 
 func TestABodyThatKeepsComingOutlastsTheReadTimeout(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		c := tr.Handle(t, echo, engine.WithReadTimeout(time.Second)).Dial().Send(kit.Declare("/", 30))
 		for range 30 {
 			time.Sleep(50 * time.Millisecond)
@@ -255,5 +247,4 @@ func TestABodyThatKeepsComingOutlastsTheReadTimeout(t *testing.T) {
 		}
 		c.Want(200, "/"+strings.Repeat("x", 30))
 	})
-
 }

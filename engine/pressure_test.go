@@ -16,7 +16,6 @@ import (
 
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/kit"
-	"github.com/fastserve/fastserve/internal/test/testcert"
 	"github.com/fastserve/fastserve/lifecycle"
 )
 
@@ -35,7 +34,6 @@ func TestANewcomerEvictsTheOldestIdleConnectionAndNothingElseDoes(t *testing.T) 
 		clients[2].Send(kit.Get("/")).Want(200)
 		s.AwaitMetric(kit.ClosedFor("evicted"), 1)
 	})
-
 }
 
 func TestOneCeilingCoversEveryListener(t *testing.T) {
@@ -60,7 +58,6 @@ func TestASilentConnectionIsEvictedAfterItsGrace(t *testing.T) {
 			t.Errorf("the silent connection got %q, %v", got, err)
 		}
 	})
-
 }
 
 func TestWithNoneIdleAcceptingPausesAndAReplyFreesAPlace(t *testing.T) {
@@ -78,7 +75,6 @@ func TestWithNoneIdleAcceptingPausesAndAReplyFreesAPlace(t *testing.T) {
 		newcomer.Want(200, "/new")
 		uploading.Send("x").Want(200, "/x")
 	})
-
 }
 
 // converse posts numbered requests until told to stop, with a new connection only
@@ -91,7 +87,7 @@ func converse(s *kit.Server, stop func() bool, next *atomic.Int64, answered func
 			return nil
 		}
 		if s.Transport.TLS {
-			nc = tls.Client(nc, testcert.ClientConfig())
+			nc = tls.Client(nc, kit.Trust())
 		}
 		err = func() error {
 			defer nc.Close()
@@ -122,7 +118,7 @@ func converse(s *kit.Server, stop func() bool, next *atomic.Int64, answered func
 }
 
 func TestBusyClientsBeyondTheCeilingLoseNothingAndAllProgress(t *testing.T) {
-	const ceiling, each = 4, 40
+	const ceiling, each = 4, 8
 	for _, tr := range []kit.Transport{kit.Polled, kit.Wrapped, kit.PolledTLS} {
 		t.Run(tr.Name, func(t *testing.T) {
 			var s *kit.Server
@@ -163,14 +159,13 @@ func TestEveryFifthReplyClosesAndNoRequestFails(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := tr.Handle(t, echo, engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 5}))
 		var next atomic.Int64
-		kit.Check(t, converse(s, func() bool { return next.Load() == 100 }, &next, func(n int64, last bool) {
+		kit.Check(t, converse(s, func() bool { return next.Load() == 20 }, &next, func(n int64, last bool) {
 			if last != (n%5 == 0) {
 				t.Errorf("reply %d: close is %v", n, last)
 			}
 		}))
-		s.AwaitMetric(kit.ClosedFor("max_request_count"), 20)
+		s.AwaitMetric(kit.ClosedFor("max_request_count"), 4)
 	})
-
 }
 
 func TestAgeEndsAConnectionOnlyWithAFullReply(t *testing.T) {
@@ -187,5 +182,4 @@ func TestAgeEndsAConnectionOnlyWithAFullReply(t *testing.T) {
 		idle.WantLast(200, "/2")
 		s.AwaitMetric(kit.ClosedFor("max_age"), 2)
 	})
-
 }

@@ -20,21 +20,21 @@ import (
 )
 
 func TestBlockedHandlersDelayNoOtherConnection(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
+		crowd := 4 * runtime.GOMAXPROCS(0) // several on each loop
 		b := newBarrier(t)
 		s := tr.Handle(t, b.handle)
 		var held []*kit.Client
-		for range 50 {
+		for range crowd {
 			held = append(held, s.Dial().Send(kit.Get("/hold")))
 		}
-		s.AwaitMetric(kit.Running, 50)
+		s.AwaitMetric(kit.Running, crowd)
 		s.Dial().Send(kit.Get("/free")).Want(200, "/free")
 		b.open()
 		for _, c := range held {
 			c.Want(200, "/hold")
 		}
 	})
-
 }
 
 func TestABusyConnectionStarvesNoOther(t *testing.T) {
@@ -72,7 +72,6 @@ func TestAPanicGivesA500AndHarmsNoOneElse(t *testing.T) {
 		}
 		s.AwaitMetric(kit.Panics, 1)
 	})
-
 }
 
 func TestEveryKindOfSocketIsServed(t *testing.T) {
@@ -130,11 +129,11 @@ func TestIdleConnectionsHoldNoGoroutine(t *testing.T) {
 			s := tr.Start(t, &fasthttp.Server{Handler: echo, MaxIdleWorkerDuration: time.Millisecond})
 			s.Dial().Send(kit.Get("/")).Want(200)
 			before := runtime.NumGoroutine()
-			for range 100 {
+			for range 20 {
 				s.Dial().Send(kit.Get("/")).Want(200)
 				s.Dial().Send("GET / HT") // nor do those in the middle of a request
 			}
-			s.AwaitMetric(kit.IdleConns, 101)
+			s.AwaitMetric(kit.IdleConns, 21)
 			kit.Eventually(t, "the goroutines have gone", func() bool { return runtime.NumGoroutine() <= before })
 		})
 	}

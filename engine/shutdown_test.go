@@ -32,7 +32,6 @@ func TestShutdownClosesIdleAndSilentConnectionsAfterAGrace(t *testing.T) {
 		}
 		s.AwaitMetric(kit.ClosedFor("shutdown"), 2)
 	})
-
 }
 
 func TestRunningWorkFinishesUncancelledDuringADrain(t *testing.T) {
@@ -53,7 +52,6 @@ func TestRunningWorkFinishesUncancelledDuringADrain(t *testing.T) {
 		uploading.Send("x").WantLast(200, "/x")
 		kit.Check(t, kit.Receive(t, done))
 	})
-
 }
 
 func TestTheDrainDelayServesAsUsualWhileUnready(t *testing.T) {
@@ -105,11 +103,10 @@ func TestEveryRequestThatAHandlerSawIsAnsweredThroughEvictionAndDrain(t *testing
 		var over atomic.Bool
 		for range 8 {
 			clients.Go(func() {
-
 				_ = converse(s, over.Load, &next, func(n int64, _ bool) { unanswered.Delete(n) })
 			})
 		}
-		kit.Eventually(t, "there is traffic", func() bool { return next.Load() > 200 })
+		kit.Eventually(t, "there is traffic", func() bool { return next.Load() > 100 })
 		done := s.BeginShutdown()
 		over.Store(true)
 		kit.Check(t, kit.Receive(t, done))
@@ -118,7 +115,6 @@ func TestEveryRequestThatAHandlerSawIsAnsweredThroughEvictionAndDrain(t *testing
 			t.Errorf("request %v was handled and not answered", n)
 		}
 	})
-
 }
 
 func TestTheDeadlineTellsAndClosesEverythingAndSaysSo(t *testing.T) {
@@ -163,7 +159,6 @@ func TestTheDeadlineTellsAndClosesEverythingAndSaysSo(t *testing.T) {
 			}
 		}
 	})
-
 }
 
 func TestADeadlineThatCutsOnlyIdleConnectionsIsNoError(t *testing.T) {

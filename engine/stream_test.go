@@ -55,13 +55,11 @@ func (c *counted) awaitStall(t *testing.T, size int64) {
 	}
 }
 
-// large is more than loopback's kernel buffers can hold.
-const large = 48 << 20
+// large is more than the kernel and the engine together should hold.
+const large = 2 * kit.BeyondKernel
 
 func TestASlowHandlerSlowsItsUpload(t *testing.T) {
-	kit.Across(t, []kit.Transport{
-
-		kit.Polled, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, []kit.Transport{kit.Polled, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
 		resume := make(chan struct{})
 		c := tr.Start(t, &fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			<-resume
@@ -74,13 +72,10 @@ func TestASlowHandlerSlowsItsUpload(t *testing.T) {
 		c.Want(200, digest(noise(large)))
 		c.Send(kit.DeclareChunks("/")+"1\r\na\r\n1\r\nb\r\n0\r\n\r\n").Want(200, digest(strings.NewReader("ab")))
 	})
-
 }
 
 func TestASlowClientSlowsItsDownload(t *testing.T) {
-	kit.Across(t, []kit.Transport{
-
-		kit.Polled, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, []kit.Transport{kit.Polled, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
 		source := &counted{Reader: noise(large)}
 		c := tr.Handle(t, func(ctx *fasthttp.RequestCtx) { ctx.SetBodyStream(source, large) }).Dial().Send(kit.Get("/"))
 		source.awaitStall(t, large)
@@ -88,21 +83,19 @@ func TestASlowClientSlowsItsDownload(t *testing.T) {
 			t.Errorf("got %s", got)
 		}
 	})
-
 }
 
 func TestFilesAreServedWholeAndInRanges(t *testing.T) {
 	root := t.TempDir()
-	content, _ := io.ReadAll(noise(6 << 20))
+	content, _ := io.ReadAll(noise(4<<20 + 1000)) // more than one call of sendfile is given
 	kit.Check(t, os.WriteFile(filepath.Join(root, "f"), content, 0o600))
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, []kit.Transport{kit.Polled, kit.Adopted, kit.WrappedTLS}, func(t *testing.T, tr kit.Transport) {
 		c := tr.Handle(t, (&fasthttp.FS{Root: root, AcceptByteRange: true, SkipCache: true}).NewRequestHandler()).Dial()
 		c.Send(kit.Get("/f") + kit.Get("/f", "Range: bytes=100000-299999") + kit.Get("/f", "Range: bytes=-5"))
 		c.Want(200, string(content))
 		c.Want(206, string(content[100000:300000]))
 		c.Want(206, string(content[len(content)-5:]))
 	})
-
 }
 
 func TestAnUnreadBodyNeverDesynchronisesTheConnection(t *testing.T) {
@@ -120,7 +113,6 @@ func TestAnUnreadBodyNeverDesynchronisesTheConnection(t *testing.T) {
 		c.Send(kit.Get("/next")).Want(200, "/next")
 		c.Send(kit.Declare("/too-much", 1<<20)+smuggled).WantLast(200, "/too-much")
 	})
-
 }
 
 func TestAReplyCanStreamFromItsOwnRequest(t *testing.T) {
@@ -136,7 +128,6 @@ func TestAReplyCanStreamFromItsOwnRequest(t *testing.T) {
 			t.Errorf("got %s%s, %v", got, rest, err)
 		}
 	})
-
 }
 
 func TestALimitForOneRequestDoesNotStick(t *testing.T) {
@@ -160,7 +151,6 @@ func TestALimitForOneRequestDoesNotStick(t *testing.T) {
 		c.Send("234").Want(200, "/01234")
 		c.Send(kit.Declare("/", 6)).WantLast(413)
 	})
-
 }
 
 // events streams until a flush fails, and then counts itself.
@@ -178,7 +168,7 @@ func events(every time.Duration, size int, failed *atomic.Int64) fasthttp.Reques
 }
 
 func TestTheWriteTimeoutEndsOnlyAClientThatStopsReading(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		var failed atomic.Int64
 		s := tr.Handle(t, func(ctx *fasthttp.RequestCtx) {
 			if string(ctx.Path()) == "/flood" {
@@ -196,15 +186,15 @@ func TestTheWriteTimeoutEndsOnlyAClientThatStopsReading(t *testing.T) {
 		steady.Close()
 		kit.Eventually(t, "both writers have ended", func() bool { return failed.Load() == 2 })
 	})
-
 }
 
 func TestStreamsHoldNoRequestPlaceAndEndWhenTheirClientsLeave(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+		const streams = 8
 		var failed atomic.Int64
 		s := tr.Handle(t, events(100*time.Millisecond, 1, &failed), engine.WithAdmission(kit.NewGate(t, admission.Config{MaxRequests: 1})))
 		var clients []*kit.Client
-		for range 100 {
+		for range streams {
 			c := s.Dial().Send(kit.Get("/"))
 			if status := c.ReplyHead(http.MethodGet).StatusCode; status != 200 {
 				t.Fatalf("status %d", status)
@@ -215,10 +205,9 @@ func TestStreamsHoldNoRequestPlaceAndEndWhenTheirClientsLeave(t *testing.T) {
 		for _, c := range clients {
 			c.TCP.Close()
 		}
-		kit.Eventually(t, "every flush has failed", func() bool { return failed.Load() == 100 })
+		kit.Eventually(t, "every flush has failed", func() bool { return failed.Load() == streams })
 		s.AwaitMetric(kit.OpenConns, 0)
 	})
-
 }
 
 func TestTheHeadAndEachFlushReachTheWireAtOnce(t *testing.T) {
@@ -242,7 +231,6 @@ func TestTheHeadAndEachFlushReachTheWireAtOnce(t *testing.T) {
 			}
 		}
 	})
-
 }
 
 type failing struct{}
@@ -295,7 +283,6 @@ func TestAnUpgradeKeepsItsFirstFrameAndCannotBeUsedAfterClose(t *testing.T) {
 		}
 		next.Send(kit.Get("/clean")).Want(200, "/clean")
 	})
-
 }
 
 func TestAHandlerThatTimedOutCannotTouchTheNextReply(t *testing.T) {
@@ -318,7 +305,6 @@ func TestAHandlerThatTimedOutCannotTouchTheNextReply(t *testing.T) {
 		c.Send(kit.Get("/slow")).Want(408, "timed out")
 		c.Send(kit.Get("/next")).Want(200, "/next")
 	})
-
 }
 
 func TestEarlyHintsDoNotOvertakeAnEarlierReply(t *testing.T) {
@@ -333,7 +319,6 @@ func TestEarlyHintsDoNotOvertakeAnEarlierReply(t *testing.T) {
 		c.Want(103)
 		c.Want(200, "/hinted")
 	})
-
 }
 
 func TestADisconnectCancelsThatRequestOnlyAndAHalfCloseIsStillAnswered(t *testing.T) {
@@ -365,5 +350,4 @@ func TestADisconnectCancelsThatRequestOnlyAndAHalfCloseIsStillAnswered(t *testin
 			start("/later").Want(200, "<nil>")
 		}
 	})
-
 }

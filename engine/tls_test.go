@@ -54,7 +54,6 @@ func TestNamesClientCertificatesAndResumptionWorkWithEveryLimitOn(t *testing.T) 
 			c.Over(tls.Client(c.TCP, config)).Send(kit.Get("/")).Want(200, fmt.Sprintln("true https named.test CN=a-client", resumed))
 		}
 	})
-
 }
 
 // corked gathers writes until it is told how to send them.
@@ -92,7 +91,6 @@ func TestRecordsAreNotStrandedHoweverTheyArrive(t *testing.T) {
 		kit.Check(t, err)
 		c.Want(200, fmt.Sprint("/", records-1))
 	})
-
 }
 
 // unclosed turns the end of a TCP stream into an error, which only close_notify
@@ -117,11 +115,10 @@ func TestClosingSendsCloseNotify(t *testing.T) {
 			c.WantEnd()
 		}
 	})
-
 }
 
 func TestAStalledHandshakeHoldsAPlaceUntilItsTimeoutAndStallsNoOther(t *testing.T) {
-	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
 		s := tr.Handle(t, echo, engine.WithHandshakeTimeout(2*time.Second))
 		for range 10 {
 			_, err := s.Dial().TCP.Write([]byte("\x16\x03\x01"))
@@ -131,7 +128,6 @@ func TestAStalledHandshakeHoldsAPlaceUntilItsTimeoutAndStallsNoOther(t *testing.
 		s.Dial().Send(kit.Get("/")).Want(200)
 		s.AwaitMetric(kit.ClosedFor("tls_handshake"), 10)
 	})
-
 }
 
 func TestPlainHTTPOnTheTLSPortGetsAReadable400(t *testing.T) {
@@ -140,7 +136,6 @@ func TestPlainHTTPOnTheTLSPortGetsAReadable400(t *testing.T) {
 		c.Over(c.TCP).Send(kit.Declare("/", 1<<20)+strings.Repeat("x", 1<<20)).
 			WantLast(400, "This port expects HTTPS, and the client sent plain HTTP.\n")
 	})
-
 }
 
 func TestAListenerThatBringsItsOwnTLSIsRecognised(t *testing.T) {

@@ -112,7 +112,7 @@ func meanwhile(t *testing.T, test func(t *testing.T, path string)) {
 }
 
 func TestReplyThatKeepsMovingOutlastsTheWriteTimeout(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
 		const size = 3 * mib
 		meanwhile(t, func(t *testing.T, path string) {
 			s := start(t, tr, &fasthttp.Server{}, engine.WithWriteTimeout(1500*time.Millisecond))
@@ -122,7 +122,7 @@ func TestReplyThatKeepsMovingOutlastsTheWriteTimeout(t *testing.T) {
 }
 
 func TestStreamThatKeepsGettingCreditOutlastsTheWriteTimeout(t *testing.T) {
-	kit.Across(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
 		const steps, step = 25, 2 * kib
 		meanwhile(t, func(t *testing.T, path string) {
 			s := start(t, tr, &fasthttp.Server{}, engine.WithWriteTimeout(1500*time.Millisecond))

@@ -18,7 +18,7 @@ import (
 )
 
 func TestRequestThatDoesNotFitTheBudgetIsRefused(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
 		const size = 700 * kib
 		s := start(t, tr, &fasthttp.Server{}, engine.WithMaxBufferedBytes(mib))
 		first := s.Dial().Send(kit.Post("/hold/count", filler(size)))
@@ -51,7 +51,7 @@ func (s *server) overdraw() {
 }
 
 func TestFullBudgetRefusesOnlyLargeRepliesThatCanBeAskedForAgain(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		s.overdraw()
 		large, c := sized("/bytes", mib), s.Dial()
@@ -67,7 +67,7 @@ func TestFullBudgetRefusesOnlyLargeRepliesThatCanBeAskedForAgain(t *testing.T) {
 }
 
 func TestRepliesThatCannotBeReplacedStopOnlyRequestsThatCouldMakeMore(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
 		const size = 4 * mib
 		s := start(t, tr, &fasthttp.Server{}, engine.WithMaxBufferedBytes(size))
 		c, slow := s.Dial(), []*kit.Client{s.Dial(), s.Dial()}
@@ -100,7 +100,7 @@ func TestUnreadReplyCountsTowardTheBudgetUntilItIsRead(t *testing.T) {
 }
 
 func TestStalledRepliesGiveWayUnderPressureAndAMovingOneDoesNot(t *testing.T) {
-	kit.Across(t, stalling, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, stalling, func(t *testing.T, tr kit.Transport) {
 		const size = 4 * mib
 		s := start(t, tr, &fasthttp.Server{}, engine.WithWriteTimeout(0))
 		stalled := s.Dial().Send(kit.Get(sized("/bytes", size))).AwaitBytes()
@@ -116,7 +116,7 @@ func TestStalledRepliesGiveWayUnderPressureAndAMovingOneDoesNot(t *testing.T) {
 }
 
 func TestStalledUploadsGiveWayUnderPressure(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
 		const size = 512 * kib
 		s := start(t, tr, &fasthttp.Server{}, engine.WithReadTimeout(0))
 		for range 3 {

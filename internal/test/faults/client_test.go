@@ -33,9 +33,15 @@ func postChunks(target, body string, size int) string {
 	return kit.DeclareChunks(target) + chunks(body, size) + "0\r\n\r\n"
 }
 
+const cycle = "0123456789abcdefghijklmnopqrstuvwxyz_"
+
+var madeFiller = strings.Repeat(cycle, 4*mib/len(cycle)+1)
+
 // filler returns n bytes in which a shifted or repeated part shows.
 func filler(n int) string {
-	const cycle = "0123456789abcdefghijklmnopqrstuvwxyz_"
+	if n <= len(madeFiller) {
+		return madeFiller[:n]
+	}
 	return strings.Repeat(cycle, n/len(cycle)+1)[:n]
 }
 

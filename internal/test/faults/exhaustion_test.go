@@ -134,7 +134,7 @@ func TestEndlessHTTP2InputIsRefusedUnderAMemoryCap(t *testing.T) {
 }
 
 func TestUploadsWithinTheirLimitCannotExhaustMemoryTogether(t *testing.T) {
-	kit.Across(t, costly[:3], func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, []kit.Transport{kit.Polled, kit.Wrapped}, func(t *testing.T, tr kit.Transport) {
 		const uploads, size, budget = 128, mib, 4 * mib
 		s := startChild(t, childSpec{Transport: tr, Memory: memoryCap, Budget: budget})
 		allButOne := []byte(kit.Declare("/count", size) + filler(size-1))

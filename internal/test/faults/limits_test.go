@@ -86,7 +86,7 @@ func (s *server) occupy(n int) (clients []*kit.Client) {
 }
 
 func TestRequestLimitAllowsItsValueAndNoMore(t *testing.T) {
-	kit.Across(t, kit.Everywhere, func(t *testing.T, tr kit.Transport) {
+	kit.Across(t, kit.Distinct, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		kit.Check(t, s.gate.SetMaxRequests(5))
 		held, late := s.occupy(5), s.Dial()

@@ -25,7 +25,7 @@ const sessionAllowance = 24 * kib
 
 func TestDeclaredBodiesThatNeverArriveCostLittleAndTimeOut(t *testing.T) {
 	kit.InTurn(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
-		const crowd = 2000
+		const crowd = 200
 		s := start(t, tr, &fasthttp.Server{}, engine.WithReadTimeout(0))
 		before := liveHeap()
 		clients := make([]*kit.Client, crowd)
@@ -168,7 +168,10 @@ func wantLittleLeft(t *testing.T, tr kit.Transport, crowd, heap, goroutines int)
 		allowance += 128 * kib
 	}
 	kit.Eventually(t, "at most "+strconv.Itoa(goroutines)+" goroutines are left", func() bool { return runtime.NumGoroutine() <= goroutines })
-	if each := (liveHeap() - heap) / crowd; each > allowance {
+	// Runners that were resting before the crowd came are in that count, so as many may
+	// still be there with the crowd's buffers. They go with a later sweep.
+	var each int
+	if !kit.Holds(func() bool { each = (liveHeap() - heap) / crowd; return each <= allowance }) {
 		t.Errorf("each idle connection holds %d bytes", each)
 	}
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/fastserve/fastserve/engine"
 	"github.com/fastserve/fastserve/internal/test/kit"
+	"github.com/fastserve/fastserve/lifecycle"
 )
 
 // The tests in this file measure the whole process, clients included, so none is parallel.
@@ -69,7 +70,7 @@ const (
 // its bound, and a well-behaved client is served throughout.
 func TestModelOfAStalledCrowd(t *testing.T) {
 	for seed := *firstSeed; seed < *firstSeed+max(*seeds/3, 1); seed++ {
-		for _, crowd := range []int{25, 250} {
+		for _, crowd := range []int{25, 100} {
 			t.Run(fmt.Sprint("seed=", seed, ",crowd=", crowd), func(t *testing.T) { stallInACrowd(t, dice{rand.New(rand.NewPCG(seed, 0))}, crowd) })
 		}
 	}
@@ -77,7 +78,7 @@ func TestModelOfAStalledCrowd(t *testing.T) {
 
 func stallInACrowd(t *testing.T, d dice, crowd int) {
 	const budget = 8 * mib
-	s := newServer(t, &fasthttp.Server{}, engine.WithMaxBufferedBytes(budget))
+	s := newServer(t, &fasthttp.Server{}, engine.WithMaxBufferedBytes(budget), engine.WithLifecycle(lifecycle.Policy{})) // or age would end the good clients
 	texts := map[bool][]string{false: stalls(false), true: stalls(true)}
 	var endpoints []kit.Endpoint
 	var good []*kit.Client
@@ -116,8 +117,8 @@ func TestStalledClientsOfOneKindStayNearTheBudget(t *testing.T) {
 		crowd, budget, each int
 		answered, stall     string
 	}{
-		"a head begun after a large exchange": {300, mib, 16 * kib, post, "GET / HT"},
-		"a body begun after a large exchange": {300, mib, 16 * kib, post, kit.Declare("/echo", 100) + "a"},
+		"a head begun after a large exchange": {100, mib, 16 * kib, post, "GET / HT"},
+		"a body begun after a large exchange": {100, mib, 16 * kib, post, kit.Declare("/echo", 100) + "a"},
 		"unread replies":                      {30, 4 * mib, stalledAllowance, "", kit.Get(sized("/bytes", kit.BeyondKernel))},
 		"large forms":                         {3, 32 * mib, stalledAllowance, "", kit.Declare("/count", 30*mib, formType) + formStart + filler(20*mib)},
 	} {

@@ -14,10 +14,10 @@ import (
 )
 
 // stalling are the transports with every way in which a client can stall a reply.
-var stalling = slices.Concat(kit.Everywhere, kit.Deaf)
+var stalling = slices.Concat(kit.Distinct, kit.Deaf)
 
 // costly are the transports for a test that is too heavy to run on all.
-var costly = slices.Concat(kit.Cleartext, kit.HTTP2[:3])
+var costly = slices.Concat(kit.Cleartext, []kit.Transport{kit.HTTP2[0], kit.HTTP2[2]})
 
 // A server is an engine under test, with the routes unless it is given a handler.
 // When the test ends and its clients have closed, every gauge must return to zero

@@ -143,6 +143,9 @@ func (r *reader) recordData(s *Stream, f *http2.DataFrame) error {
 	s.reply.Size += len(f.Data())
 	s.reply.Ended = f.StreamEnded()
 	if !r.config.DiscardBodies {
+		if body := s.reply.Body; len(body)+len(f.Data()) > cap(body) { // append alone would copy a large one five times over
+			s.reply.Body = slices.Grow(body, len(body)+len(f.Data()))
+		}
 		s.reply.Body = append(s.reply.Body, f.Data()...)
 	}
 	if f.Length > 0 && !r.config.KeepConnCredit {

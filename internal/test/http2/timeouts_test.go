@@ -18,7 +18,7 @@ import (
 const brief = 300 * time.Millisecond
 
 func TestAnUnfinishedHeadIsClosedAfterTheHeadTimeout(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, unalike, func(t *testing.T, tr kit.Transport) {
 		each(t, map[string]func(client){
 			"a block":             beginBlock,
 			"a HEADERS frame":     func(c client) { c.Raw([]byte{0, 0, 9, byte(http2.FrameHeaders), byte(endHeaders), 0, 0, 0, 1, 0x82}) },
@@ -48,7 +48,7 @@ func creep(c client) {
 }
 
 func TestAnUnfinishedPrefaceIsClosedAfterTheHeadTimeout(t *testing.T) {
-	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := serve(t, tr, echo, engine.WithHeadTimeout(time.Second))
 		for _, c := range []*kit.Client{s.Dial("h2").Send(http2.ClientPreface[:20]), s.Dial("h2").Send(http2.ClientPreface)} {
 			c.Rest()
@@ -84,8 +84,8 @@ func TestAStalledUploadGets408(t *testing.T) {
 	})
 }
 
+// It must act within its timeouts, so it is not parallel.
 func TestSlowProgressAndSlowHandlersAreNotTimedOut(t *testing.T) {
-	t.Parallel()
 	const timeout, steps = 1500 * time.Millisecond, 20
 	s := serve(t, kit.Polled, echo, engine.WithReadTimeout(timeout), engine.WithWriteTimeout(timeout),
 		engine.WithHeadTimeout(timeout), engine.WithIdleTimeout(timeout))
@@ -151,13 +151,17 @@ func TestAClientThatStopsReadingIsClosedAfterTheWriteTimeout(t *testing.T) {
 }
 
 func TestWaitingBehindOtherStreamsOnAMovingLinkIsNoStall(t *testing.T) {
-	kit.Across(t, unalike, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, unalike, func(t *testing.T, tr kit.Transport) {
 		each(t, map[string]uint32{"for credit": 1, "for the socket": 1 << 30}, func(t *testing.T, credit uint32) {
-			const size = 50_000
-			s := serve(t, tr, echo, engine.WithWriteTimeout(1500*time.Millisecond))
+			const count, size = 40, 50_000
+			s := serve(t, tr, echo, engine.WithWriteTimeout(0))
 			c := s.dialOver(t, h2client.Config{}, slowTo(600_000))
 			c.Grant(credit)
-			for _, stream := range c.getMany(40, sized(size)) {
+			streams := c.getMany(count, sized(size))
+			// On a busy machine, making the replies can keep the sender waiting for a processor.
+			kit.Eventually(t, "the replies are made", func() bool { return s.calls.Load() == count && s.Metric(kit.Running) == 0 })
+			kit.Check(t, s.Reconfigure(engine.WithWriteTimeout(1500*time.Millisecond)))
+			for _, stream := range streams {
 				c.wantPattern(stream, size)
 			}
 		})
@@ -166,10 +170,11 @@ func TestWaitingBehindOtherStreamsOnAMovingLinkIsNoStall(t *testing.T) {
 
 func TestPingsDoNotKeepAnIdleConnectionOpen(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
-		s := serve(t, tr, echo, engine.WithIdleTimeout(time.Second))
+		s := serve(t, tr, echo)
 		c := s.dial()
 		stream := c.Get("/")
 		c.want(stream, "200 /")
+		kit.Check(t, s.Reconfigure(engine.WithIdleTimeout(time.Second)))
 		for i := 0; len(c.State().GoAways) == 0 && c.Ping() == nil; i++ {
 			if time.Sleep(100 * time.Millisecond); i == 100 {
 				t.Fatal("the connection is still open")

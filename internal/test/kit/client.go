@@ -2,6 +2,7 @@ package kit
 
 import (
 	"bufio"
+	"bytes"
 	"crypto/tls"
 	"errors"
 	"io"
@@ -86,8 +87,10 @@ func Whole(response *http.Response, err error) (Reply, error) {
 		return Reply{}, err
 	}
 	defer response.Body.Close()
-	body, err := io.ReadAll(response.Body)
-	return Reply{response, string(body)}, err
+	var body bytes.Buffer // of the right size, since copying is slow under the race detector
+	body.Grow(int(min(max(response.ContentLength, 0), 8*BeyondKernel)) + bytes.MinRead)
+	_, err = body.ReadFrom(response.Body)
+	return Reply{response, body.String()}, err
 }
 
 // TryReply reads a reply.

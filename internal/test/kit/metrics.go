@@ -1,6 +1,7 @@
 package kit
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
@@ -34,8 +35,11 @@ func ReadMetrics(s *engine.Server) map[string]int {
 	s.Metrics().WritePrometheus(&text)
 	values := map[string]int{}
 	for line := range strings.Lines(text.String()) {
+		if strings.Contains(line, "_bucket{") {
+			continue
+		}
 		series, value, _ := strings.Cut(strings.Replace(line, `{server_name="default"`, "", 1), "} ")
-		if n, err := strconv.Atoi(strings.TrimSpace(value)); err == nil && !strings.Contains(series, "_bucket,") {
+		if n, err := strconv.Atoi(strings.TrimSpace(value)); err == nil {
 			values[series] = n
 		}
 	}
@@ -74,8 +78,15 @@ func (s *Server) await(series, want string, good func(int) bool) {
 // AwaitEmpty waits until the server holds nothing for anyone.
 func (s *Server) AwaitEmpty() {
 	s.T.Helper()
-	for _, gauge := range []string{OpenConns, IdleConns, HTTP2Conns, Running, Buffered} {
-		s.AwaitMetric(gauge, 0)
+	var values map[string]int
+	if !Holds(func() bool {
+		values = ReadMetrics(s.Server)
+		return !slices.ContainsFunc([]string{OpenConns, IdleConns, HTTP2Conns, Running, Buffered}, func(gauge string) bool {
+			n, ok := values[gauge]
+			return n != 0 || !ok
+		})
+	}) {
+		s.T.Fatalf("a gauge stays above 0\n%v\n%s", values, s.Log)
 	}
 	Eventually(s.T, "no connection counts toward Concurrency", func() bool { return s.GetCurrentConcurrency() == 0 })
 }

@@ -41,6 +41,10 @@ var (
 	HTTP2      = overHTTP2(false, Transports...)
 	Deaf       = overHTTP2(true, Polled, Wrapped, PolledTLS)
 	Everywhere = slices.Concat(Transports, HTTP2)
+
+	// Distinct has each kind of socket, TLS and protocol, but not every combination of them.
+	// It is for tests that move megabytes or open many connections.
+	Distinct = slices.Concat([]Transport{Polled, Wrapped, PolledTLS}, overHTTP2(false, Polled, WrappedTLS))
 )
 
 func overHTTP2(deaf bool, transports ...Transport) (over []Transport) {
@@ -63,6 +67,13 @@ func InTurn(t *testing.T, transports []Transport, test func(*testing.T, Transpor
 // Across runs a test on each transport, alongside other tests.
 func Across(t *testing.T, transports []Transport, test func(*testing.T, Transport)) {
 	t.Parallel()
+	Apart(t, transports, test)
+}
+
+// Apart runs a test on all the transports at once, but alongside no other test. It is for
+// one that must act within a timeout: behind tests that compute, on a busy machine, a
+// goroutine can wait seconds for its turn.
+func Apart(t *testing.T, transports []Transport, test func(*testing.T, Transport)) {
 	InTurn(t, transports, func(t *testing.T, tr Transport) {
 		t.Parallel()
 		test(t, tr)

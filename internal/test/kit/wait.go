@@ -19,7 +19,7 @@ func Check(tb testing.TB, err error) {
 
 // Holds reports whether the condition comes true in time.
 func Holds(condition func() bool) bool {
-	for began := time.Now(); !condition(); time.Sleep(time.Millisecond + time.Since(began)/20) {
+	for began := time.Now(); !condition(); time.Sleep(time.Millisecond + time.Since(began)/8) {
 		if time.Since(began) > Patience {
 			return false
 		}

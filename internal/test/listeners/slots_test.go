@@ -40,8 +40,9 @@ func TestAConnectionThatLingersMakesRoomOnceItHasItsReply(t *testing.T) {
 
 func TestAnOversizeUploadMayPauseAndStillReadItsRefusal(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
-		half := strings.Repeat("x", 6<<20)
-		c := tr.Handle(t, hello).Dial().Send(kit.Declare("/", 2*len(half)) + half)
+		half := strings.Repeat("x", kit.BeyondKernel)
+		s := tr.Start(t, &fasthttp.Server{Handler: hello, MaxRequestBodySize: len(half) / 2})
+		c := s.Dial().Send(kit.Declare("/", 2*len(half)) + half)
 		time.Sleep(3 * time.Second)
 		c.Send(half).WantLast(fasthttp.StatusRequestEntityTooLarge)
 	})
