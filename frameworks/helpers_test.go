@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/valyala/fasthttp"
 
@@ -18,7 +17,7 @@ import (
 )
 
 // patience bounds every wait. It is reached only by a test that fails.
-const patience = 15 * time.Second
+const patience = kit.Patience
 
 // A mode is a server, a listener and a protocol.
 type mode string
@@ -63,7 +62,7 @@ func newSite(t *testing.T, m mode) site {
 
 func serve(t *testing.T, m mode, base *fasthttp.Server) site {
 	s := newSite(t, m)
-	ln, err := net.Listen("tcp", "127.0.0.1:0")
+	ln, err := kit.Listen()
 	s.must(err)
 	s.url = "http://" + ln.Addr().String()
 	run, stop := base.Serve, base.ShutdownWithContext

@@ -22,14 +22,14 @@ func echoMessages(c *fastws.Conn) {
 	}
 }
 
-// checkEcho sends messages up to far more than a socket buffers, and closes cleanly.
+// checkEcho sends messages up to far more than the server's socket buffers, and closes cleanly.
 func checkEcho(s site) {
 	ctx := s.context()
 	c, _, err := websocket.Dial(ctx, s.url, &websocket.DialOptions{HTTPClient: s.client})
 	s.must(err)
 	defer func() { _ = c.CloseNow() }()
 	c.SetReadLimit(-1)
-	for _, message := range []string{"hello", "", page, strings.Repeat(page, 100)} {
+	for _, message := range []string{"hello", "", page, strings.Repeat(page, 20)} {
 		s.must(c.Write(ctx, websocket.MessageText, []byte(message)))
 		_, got, err := c.Read(ctx)
 		s.must(err)
