@@ -10,6 +10,9 @@ const held = [];
 
 const routes = {
   "/": (req, res) => res.setHeader("Content-Type", "text/html; charset=utf-8").end(page),
+  "/healthz": (req, res) => res.end("well\n"),
+  // Like Django, it reads no more of a form than Content-Length declares.
+  "/form": async (req, res) => res.end(Buffer.concat(await req.toArray()).subarray(0, req.headers["content-length"] ?? 0)),
   "/large": (req, res) => res.end(large),
   "/image": (req, res) => res.setHeader("Content-Type", "image/svg+xml").end('<svg xmlns="http://www.w3.org/2000/svg" width="1" height="1"/>'),
   "/echo": async (req, res) => res.end(Buffer.concat(await req.toArray())),
