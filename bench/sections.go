@@ -18,6 +18,8 @@ var sections = []harness.Section{
 	scenario.HTTP2Upload,
 	compare.Static,
 	compare.Proxy,
+	scenario.ProxySlow,
+	scenario.ProxyTransfer,
 	scenario.Idle,
 	scenario.Transfer,
 	scenario.Losses,

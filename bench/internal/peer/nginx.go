@@ -46,7 +46,7 @@ func startNginx(ctx context.Context, env *harness.Env, s Setup) (*proc.Process, 
 	if s.Backend != "" {
 		upstream = fmt.Sprintf("upstream backend { server %s; keepalive 256; keepalive_requests 1000000000; }", s.Backend)
 		// The headers are those that fastserve adds.
-		location = `proxy_pass http://backend; proxy_http_version 1.1; proxy_set_header Connection "";
+		location = `proxy_pass http://backend; proxy_http_version 1.1; proxy_set_header Connection ""; client_max_body_size 0;
 			proxy_set_header Host $http_host; proxy_set_header X-Forwarded-For $remote_addr;
 			proxy_set_header X-Forwarded-Host $http_host; proxy_set_header X-Forwarded-Proto $scheme;`
 	}

@@ -42,7 +42,9 @@ func runTransfer(ctx context.Context, env *harness.Env) (*harness.Report, error)
 	table := harness.Table{Header: []string{"1 GiB", "Server", "MiB per second", "Ratio of fastserve to it", "Server CPU", "Memory added"}}
 	for _, d := range []direction{{"upload", upload}, {"download", download}} {
 		all, err := takeTurns(ctx, env, transferPeers, rounds,
-			func(ctx context.Context, p peer.Peer) (transferRun, error) { return measureTransfer(ctx, env, p, d) },
+			func(ctx context.Context, p peer.Peer) (transferRun, error) {
+				return measureTransfer(ctx, env, p, peer.Setup{}, d)
+			},
 			func(r transferRun) string { return d.name + " at " + harness.Count(r.speed()) + " MiB/s" })
 		if err != nil {
 			return nil, err
@@ -59,8 +61,8 @@ func runTransfer(ctx context.Context, env *harness.Env) (*harness.Report, error)
 	return &harness.Report{Tables: []harness.Table{table}}, nil
 }
 
-func measureTransfer(ctx context.Context, env *harness.Env, p peer.Peer, d direction) (r transferRun, err error) {
-	server, err := p.Start(ctx, env, peer.Setup{})
+func measureTransfer(ctx context.Context, env *harness.Env, p peer.Peer, setup peer.Setup, d direction) (r transferRun, err error) {
+	server, err := p.Start(ctx, env, setup)
 	if err != nil {
 		return r, err
 	}
@@ -106,10 +108,13 @@ func upload(conn *load.Conn) error {
 	return err
 }
 
-func download(conn *load.Conn) error {
+func download(conn *load.Conn) error { return downloadAfter(conn, 0) }
+
+func downloadAfter(conn *load.Conn, pause time.Duration) error {
 	if err := conn.Send(load.Request{Path: fmt.Sprint("/download?bytes=", transferSize)}.Bytes()); err != nil {
 		return err
 	}
+	time.Sleep(pause)
 	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	if err != nil {
 		return err
