@@ -6,6 +6,7 @@ import (
 	"net/netip"
 	"slices"
 
+	"github.com/panjf2000/gnet/v2/pkg/bs"
 	"github.com/valyala/fasthttp"
 
 	"github.com/fastserve/fastserve/internal/http1"
@@ -101,7 +102,7 @@ func (f *forwarded) origin(trusted *TrustedPeers) netip.Addr {
 
 // parseHop reads an address, to which some proxies add the port.
 func parseHop(hop []byte) (netip.Addr, bool) {
-	s := string(hop)
+	s := bs.BytesToString(hop) // nothing keeps it
 	addr, err := netip.ParseAddr(s)
 	if err != nil {
 		withPort, _ := netip.ParseAddrPort(s)

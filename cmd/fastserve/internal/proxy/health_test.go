@@ -213,4 +213,11 @@ func TestAClientsAddressIsTheNearestThatIsNotATrustedProxys(t *testing.T) {
 			t.Errorf("%v with %q: got %v, want %s", tc.peer, tc.fields, trusted.ClientAddr(&ctx), tc.want)
 		}
 	}
+
+	var ctx fasthttp.RequestCtx
+	must(t, ctx.Request.Header.Read(bufio.NewReader(strings.NewReader(get("/", "X-Forwarded-For: 2001:db8::1, 10.0.0.2")))))
+	ctx.SetRemoteAddr(from("10.0.0.1"))
+	if allocs := testing.AllocsPerRun(100, func() { trusted.ClientAddr(&ctx) }); allocs > 0 {
+		t.Errorf("%v allocations", allocs)
+	}
 }
