@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -23,11 +24,13 @@ type Conn struct {
 	openedAt instant
 	jitter   float64 // the share taken off MaxLifetime
 
-	waiting  atomic.Int32  // above 0 while the backend is what the request waits for
-	progress atomic.Uint32 // counts reads and writes
-	dozing   atomic.Bool   // see Ask
-	heard    atomic.Bool
-	failure  atomic.Pointer[error]
+	waiting       atomic.Int32  // above 0 while the backend is what the request waits for
+	progress      atomic.Uint32 // counts reads and writes
+	dozing        atomic.Bool   // see Ask
+	waking        sync.Mutex    // held from the end of a doze until its deadline is set
+	heard         atomic.Bool
+	outlastsDrain atomic.Bool
+	failure       atomic.Pointer[error]
 
 	// Written under Pool.mu as the connection is lent, then read by the borrower.
 	reused  bool
@@ -37,29 +40,27 @@ type Conn struct {
 	client  Client
 
 	// Under Pool.mu.
-	lent          bool
-	stream        bool          // its place is a stream's
-	answered      bool          // it has carried a whole reply
-	resting       bool          // see Reuse.Rest
-	trial         bool          // see place.trial
-	free          chan struct{} // closes when a bound connection comes back; nil unless awaited
-	closed        bool
-	closeReason   closeReason
-	since         instant       // when it was last lent or given back
-	keepFor       time.Duration // how long its backend lets it idle; 0 if unknown
-	done          <-chan struct{}
-	doneSeen      bool // by the last sweep
-	outlastsDrain bool
-	aborted       chan struct{} // nil until Detach
-	progressSeen  uint32
-	stalledSince  instant
+	lent         bool
+	stream       bool          // its place is a stream's
+	answered     bool          // it has carried a whole reply
+	resting      bool          // see Reuse.Rest
+	trial        bool          // see place.trial
+	free         chan struct{} // closes when a bound connection comes back; nil unless awaited
+	closed       bool
+	closeReason  closeReason
+	since        instant       // when it was last lent or given back
+	keepFor      time.Duration // how long its backend lets it idle; 0 if unknown
+	done         <-chan struct{}
+	doneSeen     bool          // by the last sweep
+	aborted      chan struct{} // nil until Detach
+	progressSeen uint32
+	stalledSince instant
 }
 
 func (c *Conn) lend(claim *Claim, now instant) {
 	c.lent, c.stream, c.done = true, claim.Stream, claim.Done
 	c.since, c.stalledSince = now, now
-	c.doneSeen, c.outlastsDrain = false, false
-	c.heard.Store(false)
+	c.doneSeen = false
 }
 
 // Authority returns the backend's name as a Host header gives it.
@@ -127,9 +128,9 @@ func (c *Conn) Ask(request []byte) (int, error) {
 	c.dozing.Store(true)
 	n := c.socket.sendAndAwait(request)
 	if !c.dozing.Swap(false) {
-		c.pool.mu.Lock() // wakeIfDozing has set its deadline once this is held
+		c.waking.Lock() // wakeIfDozing has set its deadline once this is held
 		_ = c.socket.SetReadDeadline(time.Time{})
-		c.pool.unlock()
+		c.waking.Unlock()
 	}
 	c.waiting.Add(-1)
 	if n == len(request) {
@@ -142,6 +143,8 @@ func (c *Conn) Ask(request []byte) (int, error) {
 // wakeIfDozing ends the doze of Ask, which only notices what arrives after it
 // began: it would sleep through a close that came just before.
 func (c *Conn) wakeIfDozing() {
+	c.waking.Lock()
+	defer c.waking.Unlock()
 	if c.dozing.CompareAndSwap(true, false) {
 		_ = c.socket.SetReadDeadline(longAgo)
 	}
@@ -171,11 +174,7 @@ func (c *Conn) CloseWrite() error {
 
 // OutlastDrain says that from now on the Claim's Done also closes when a drain
 // begins, and that this must not drop the connection.
-func (c *Conn) OutlastDrain() {
-	c.pool.mu.Lock()
-	defer c.pool.unlock()
-	c.outlastsDrain = true
-}
+func (c *Conn) OutlastDrain() { c.outlastsDrain.Store(true) }
 
 // IgnoreDone leaves it to the borrower to watch the Claim's Done.
 func (c *Conn) IgnoreDone() {

@@ -130,10 +130,12 @@ func (c *Conn) Recycle(r Reuse) {
 		c.Discard()
 		return
 	}
+	c.heard.Store(false)
 	now := p.now()
 	p.mu.Lock()
 	defer p.unlock()
 	c.endTrial(now)
+	c.outlastsDrain.Store(false)
 	c.lent, c.done, c.since, c.resting = false, nil, now, r.Rest
 	// The margin covers the round trip, and backends whose timers run early.
 	c.keepFor = r.KeepAlive - min(r.KeepAlive/2, time.Second)

@@ -11,6 +11,10 @@
 // A request costs the pool no goroutine, timer or allocation unless it has to
 // queue or connect. One sweeper goroutine looks at every connection each tick,
 // and stands in for all of their timers and cancellation watchers.
+//
+// One lock orders all requests, since the fewest in flight, the limits and a single
+// first-in, first-out queue are each a fact about all of them. A request takes it twice,
+// briefly, and no system call is made under it.
 package upstream
 
 import (

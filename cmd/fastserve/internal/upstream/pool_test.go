@@ -106,6 +106,17 @@ func TestAnIdleConnectionThatWasClosedOrSpokenOnIsNotUsed(t *testing.T) {
 	}
 }
 
+func TestTheSweeperClosesAnIdleConnectionThatItsBackendHasClosed(t *testing.T) {
+	b := startEcho(t, anyPort)
+	p := startPool(t, Options{MaxIdle: 9}, b)
+	recycle(p.takeMany(2)...)
+	(<-b.conns).Close()
+	p.awaitMetric(1, "closed_total", `reason="backend"`)
+	if !p.take(Claim{Replayable: true}).Reused() {
+		t.Error("the other was closed too")
+	}
+}
+
 func TestARequestThatCannotBeReplayedAvoidsAConnectionNearAnObservedTimeout(t *testing.T) {
 	b := startEcho(t, anyPort)
 	p := startPool(t, Options{MaxIdle: 1}, b)

@@ -8,8 +8,8 @@ import (
 	"github.com/fastserve/fastserve/internal/socket"
 )
 
-// streamSocket is a connection with a cheaper Read, and two operations that
-// package net lacks. All three are for the one goroutine that reads.
+// streamSocket is a connection with a cheaper Read, and some operations that
+// package net lacks. All but look are for the one goroutine that reads.
 type streamSocket struct {
 	netSocket
 	raw    syscall.RawConn
@@ -80,16 +80,25 @@ func (s *streamSocket) peek() arrival {
 }
 
 func (s *streamSocket) peekOnce(fd uintptr) {
-	if !s.secure {
-		if _, err := s.fd.Read(s.scratch[:]); socket.WouldBlock(err) {
-			s.found = nothing
-		}
-		return
-	}
-	fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
-	n, err := unix.Poll(fds, 0)
-	// A signal interrupts a poll only after it has found nothing.
-	if err == unix.EINTR || err == nil && n == 0 {
+	if s.secure {
+		s.found = poll(fd)
+	} else if _, err := s.fd.Read(s.scratch[:]); socket.WouldBlock(err) {
 		s.found = nothing
 	}
+}
+
+// look is a peek that takes nothing, and that any goroutine may make.
+func (s *streamSocket) look() arrival {
+	found := arrived
+	_ = s.raw.Control(func(fd uintptr) { found = poll(fd) })
+	return found
+}
+
+func poll(fd uintptr) arrival {
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+	// A signal interrupts a poll only after it has found nothing.
+	if err == unix.EINTR || err == nil && n == 0 {
+		return nothing
+	}
+	return arrived
 }

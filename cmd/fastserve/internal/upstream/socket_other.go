@@ -10,3 +10,5 @@ func newStreamSocket(conn netSocket, _ bool) (*streamSocket, error) { return &st
 func (*streamSocket) sendAndAwait([]byte) int { return 0 }
 
 func (*streamSocket) peek() arrival { return unknown }
+
+func (*streamSocket) look() arrival { return unknown }

@@ -1,6 +1,7 @@
 package upstream
 
 import (
+	"maps"
 	"slices"
 	"time"
 )
@@ -39,14 +40,17 @@ func (p *Pool) sweepWhileNeeded() {
 		case <-p.life.Done():
 			return
 		}
-		if !p.sweep(n%lookEvery == 0) {
+		if n%lookEvery == 0 {
+			p.retireHungUp()
+		}
+		if !p.sweep() {
 			return
 		}
 	}
 }
 
 // sweep reports whether any connection is left to look after.
-func (p *Pool) sweep(look bool) bool {
+func (p *Pool) sweep() bool {
 	draining := p.draining()
 	p.mu.Lock()
 	defer p.unlock()
@@ -56,7 +60,7 @@ func (p *Pool) sweep(look bool) bool {
 			p.supervise(c, draining, now)
 		}
 	}
-	spent := func(c *Conn) bool { return p.retireIfSpent(c, look, now) }
+	spent := func(c *Conn) bool { return p.retireIfExpired(c, now) }
 	for _, b := range p.backends {
 		b.idle, b.kept = slices.DeleteFunc(b.idle, spent), slices.DeleteFunc(b.kept, spent)
 	}
@@ -73,7 +77,7 @@ func (p *Pool) supervise(c *Conn, draining bool, now instant) {
 	// same as one that left, has had its reply from a backend that is prompt.
 	select {
 	case <-c.done:
-		if c.doneSeen && (!draining || !c.outlastsDrain) {
+		if c.doneSeen && (!draining || !c.outlastsDrain.Load()) {
 			p.abort(c, ErrCancelled, closedCancelled)
 			return
 		}
@@ -105,18 +109,42 @@ func (p *Pool) abort(c *Conn, cause error, reason closeReason) {
 	p.retire(c, reason)
 }
 
-func (p *Pool) retireIfSpent(c *Conn, look bool, now instant) bool {
-	if reason, ok := p.expired(c, now); ok {
+func (p *Pool) retireIfExpired(c *Conn, now instant) bool {
+	reason, expired := p.expired(c, now)
+	if expired {
 		p.retire(c, reason)
-		return true
 	}
-	// On a TLS connection not yet used, what has arrived may be a session ticket.
-	if look && (c.answered || !c.backend.target.TLS) && c.socket.peek() == arrived {
-		c.backend.habits.sawHangUp(now-c.since, now)
-		p.retire(c, closedByBackend)
-		return true
+	return expired
+}
+
+// retireHungUp closes the idle connections on which something has arrived. It looks at
+// them without the lock, so it passes over any that have been lent in the meantime.
+func (p *Pool) retireHungUp() {
+	idleSince := map[*Conn]instant{}
+	p.mu.Lock()
+	for c := range p.conns {
+		// On a TLS connection not yet used, what has arrived may be a session ticket.
+		if !c.lent && (c.answered || !c.backend.target.TLS) {
+			idleSince[c] = c.since
+		}
 	}
-	return false
+	p.unlock()
+	maps.DeleteFunc(idleSince, func(c *Conn, _ instant) bool { return c.socket.look() != arrived })
+
+	now := p.now()
+	hungUp := func(c *Conn) bool {
+		since, spoke := idleSince[c]
+		if spoke = spoke && since == c.since; spoke {
+			c.backend.habits.sawHangUp(now-since, now)
+			p.retire(c, closedByBackend)
+		}
+		return spoke
+	}
+	p.mu.Lock()
+	defer p.unlock()
+	for _, b := range p.backends {
+		b.idle, b.kept = slices.DeleteFunc(b.idle, hungUp), slices.DeleteFunc(b.kept, hungUp)
+	}
 }
 
 // trimIdle closes the longest idle connections beyond the caps.
