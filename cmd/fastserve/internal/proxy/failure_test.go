@@ -36,6 +36,7 @@ func TestARefusedConnectionIsABadGatewayUnlessAnotherBackendIsUp(t *testing.T) {
 }
 
 func TestASilentBackendIsAGatewayTimeout(t *testing.T) {
+	t.Parallel()
 	impatient := func(c *Config) { c.ResponseTimeout, c.ConnectTimeout = 100*time.Millisecond, time.Second }
 	b := startScript(t, (*peer).awaitClose)
 	f := startProxy(t, b.url, impatient)
@@ -48,6 +49,7 @@ func TestASilentBackendIsAGatewayTimeout(t *testing.T) {
 }
 
 func TestTimeSpentWaitingForTheClientIsNotTheBackendsFault(t *testing.T) {
+	t.Parallel()
 	const timeout = 500 * time.Millisecond
 	body := strings.Repeat("x", 16<<20)
 	url := startHandler(t, func(w http.ResponseWriter, r *http.Request) {
@@ -150,6 +152,7 @@ func TestABackendThatHalfClosesAndLingersCausesNoHang(t *testing.T) {
 }
 
 func TestWhatAReplySaysOfItsConnectionIsHeeded(t *testing.T) {
+	t.Parallel()
 	for field, reason := range map[string]string{
 		"Connection: close":            "not_reusable",
 		"Keep-Alive: timeout=0":        "not_reusable",

@@ -44,7 +44,7 @@ func TestAnHTTP2RequestPassesWithCookiesAndTrailers(t *testing.T) {
 }
 
 func TestHTTP2StreamsBothWaysUntilItIsReset(t *testing.T) {
-	f := startProxy(t, startHandler(t, echo))
+	f := startProxy(t, startHandler(t, echo), neverBuffer)
 	ctx, reset := context.WithCancel(t.Context())
 	upload, w := io.Pipe()
 	go func() { _, _ = io.WriteString(w, "one") }()
@@ -61,7 +61,7 @@ func TestAnEarlyAnswerReachesAnHTTP2ClientThatIsStillSending(t *testing.T) {
 	b := startScript(t, func(p *peer) { p.head(); p.send(ok("early")); p.awaitClose() })
 	upload, w := io.Pipe()
 	defer w.Close()
-	expectText(t, startProxy(t, b.url).askHTTP2(t.Context(), upload, nil).Body, "early")
+	expectText(t, startProxy(t, b.url, neverBuffer).askHTTP2(t.Context(), upload, nil).Body, "early")
 }
 
 func TestATruncatedReplyResetsAnHTTP2Stream(t *testing.T) {

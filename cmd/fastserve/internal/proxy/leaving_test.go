@@ -8,6 +8,7 @@ import (
 )
 
 func TestTheBackendRequestIsDroppedWhenTheClientLeaves(t *testing.T) {
+	t.Parallel()
 	for name, tc := range map[string]struct{ request, replySoFar string }{
 		"before the reply":        {get("/"), ""},
 		"during an upload":        {postHead(inChunks) + chunk("data"), ""},
@@ -52,6 +53,7 @@ func TestAClientThatLeavesTheQueueNeverReachesTheBackend(t *testing.T) {
 }
 
 func TestADrainEndsStreamsAndLetsDownloadsFinish(t *testing.T) {
+	t.Parallel()
 	rest := make(chan struct{})
 	b := startScript(t, func(p *peer) {
 		switch head := p.head(); {

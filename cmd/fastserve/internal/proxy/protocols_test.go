@@ -1,7 +1,9 @@
 package proxy
 
 import (
+	"context"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -31,6 +33,13 @@ func (f *front) newUser(p protocol) user {
 	transport := &http.Transport{
 		Protocols: new(http.Protocols), MaxConnsPerHost: 1, DisableCompression: true, ResponseHeaderTimeout: patience,
 		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: 64 << 10},
+		DialContext: func(_ context.Context, network, addr string) (net.Conn, error) {
+			c, err := net.Dial(network, addr)
+			if err != nil {
+				return nil, err
+			}
+			return c, c.(*net.TCPConn).SetReadBuffer(256 << 10)
+		},
 	}
 	transport.Protocols.SetHTTP1(!p.http2)
 	transport.Protocols.SetUnencryptedHTTP2(p.http2)

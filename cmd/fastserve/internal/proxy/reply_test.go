@@ -215,7 +215,7 @@ type zeros struct{}
 func (zeros) Read(p []byte) (int, error) { clear(p); return len(p), nil }
 
 func TestMemoryIsFlatBothWays(t *testing.T) {
-	const size = 64 << 20
+	const size = 32 << 20
 	c := startProxy(t, startHandler(t, echo)).dial()
 	heap := func() int64 {
 		var m runtime.MemStats

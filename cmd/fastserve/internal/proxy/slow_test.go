@@ -14,8 +14,8 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-// beyondSockets is more than the sockets on both sides of the proxy can hold.
-const beyondSockets = 20 << 20
+// beyondSockets is more than the sockets between the proxy and a user can hold.
+const beyondSockets = 8 << 20
 
 var noise = func() string {
 	b := make([]byte, beyondSockets)

@@ -122,6 +122,7 @@ func TestStreamsCannotStarveThePoolOrPassTheirCap(t *testing.T) {
 }
 
 func TestSilentStreamsAreEndedByTheirOwnTimeoutOnly(t *testing.T) {
+	t.Parallel()
 	f := startProxy(t, startStreamer(t).url)
 	events, socket := f.dial().ask(get("/events")).reply().Body, f.dial().ask(askUpgrade)
 	socket.reply()

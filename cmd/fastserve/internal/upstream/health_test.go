@@ -25,12 +25,12 @@ func (p *testPool) passTime(b *backend, d time.Duration) {
 }
 
 func TestABackendThatKeepsFailingIsTriedLessAndLessOften(t *testing.T) {
-	for trouble, want := range map[State][]time.Duration{Failing: {1, 2, 4, 8, 16, 32, 32}, Unreachable: {1, 2, 4, 8, 8}} {
+	for trouble, want := range map[State][]int{Failing: {1, 2, 4, 8, 16, 32, 32}, Unreachable: {1, 2, 4, 8, 8}} {
 		h, now := health{trouble: Up}, time.Hour
 		for _, seconds := range want {
 			h.markDown(trouble, now, now)
 			h.markDown(trouble, now, now) // one that was under way with it
-			if now += seconds * time.Second; h.prospect(now-1) == good || h.prospect(now) != good {
+			if now += time.Duration(seconds) * time.Second; h.prospect(now-1) == good || h.prospect(now) != good {
 				t.Fatalf("%s: passed over for %v, want %d s", trouble, h.backoff, seconds)
 			}
 		}
