@@ -159,7 +159,6 @@ const (
 )
 
 func TestAResetContextIsAsNewWhateverWasDoneToIt(t *testing.T) {
-	t.Parallel()
 	deeds, random := allDeeds(), rand.New(rand.NewPCG(1, 2))
 	if len(deeds) < 400 {
 		t.Fatalf("only %d deeds were found", len(deeds))
@@ -207,7 +206,6 @@ func TestAResetContextIsAsNewWhateverWasDoneToIt(t *testing.T) {
 }
 
 func TestNoHookOrErrorPathLeavesAnythingForALaterRequest(t *testing.T) {
-	t.Parallel()
 	// These end the context's use, or the connection's, before anything could be left in it.
 	deeds := slices.DeleteFunc(allDeeds(), func(d deed) bool {
 		return strings.Contains(d.name, "TimeoutError") || strings.Contains(d.name, "Close") || strings.Contains(d.name, "Hijack")

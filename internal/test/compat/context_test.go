@@ -17,6 +17,7 @@ import (
 )
 
 func TestIDsAndTimesDescribeTheConnectionAndTheRequest(t *testing.T) {
+	t.Parallel()
 	type facts struct {
 		conn, number, id uint64
 		opened, began    time.Time
@@ -54,6 +55,7 @@ func inOrder(r rig, times ...time.Time) {
 }
 
 func TestTheRequestsTimeIsTakenAfterItsBody(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		began := make(chan time.Time, 1)
 		c := r.handle(func(ctx *fasthttp.RequestCtx) { began <- ctx.Time() }).dial().Send(kit.Head("POST", "/", kit.Length(1)))
@@ -106,6 +108,7 @@ func TestAHandlerCanWriteToAndCloseItsConn(t *testing.T) {
 }
 
 func TestAHandlersDeadlinesEndWithItsRequest(t *testing.T) {
+	t.Parallel()
 	onBoth(t, sockets, func(r rig) {
 		const limit = 7 * brief
 		c := r.handle(func(ctx *fasthttp.RequestCtx) {
@@ -121,6 +124,7 @@ func TestAHandlersDeadlinesEndWithItsRequest(t *testing.T) {
 }
 
 func TestAHandlersReadDeadlineEndsAWaitForTheBody(t *testing.T) {
+	t.Parallel()
 	onBoth(t, sockets, func(r rig) {
 		c := r.serve(&fasthttp.Server{StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			_ = ctx.SetReadDeadline(time.Now().Add(brief))
@@ -132,6 +136,7 @@ func TestAHandlersReadDeadlineEndsAWaitForTheBody(t *testing.T) {
 }
 
 func TestAHandlersWriteDeadlineReplacesWriteTimeout(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		failed, began := make(chan struct{}), time.Now()
 		r.serve(&fasthttp.Server{WriteTimeout: brief, Handler: func(ctx *fasthttp.RequestCtx) {
@@ -145,6 +150,7 @@ func TestAHandlersWriteDeadlineReplacesWriteTimeout(t *testing.T) {
 
 // This is how an event stream outlasts WriteTimeout.
 func TestAStreamCanExtendTheDeadlineOfItsConn(t *testing.T) {
+	t.Parallel()
 	onBoth(t, sockets, func(r rig) {
 		const timeout = 10 * brief
 		started := make(chan struct{})
@@ -227,6 +233,7 @@ func TestEarlyHintsArriveWhileTheHandlerRuns(t *testing.T) {
 }
 
 func TestATimedOutHandlerKeepsItsContextWhileTheConnectionGoesOn(t *testing.T) {
+	t.Parallel()
 	onBoth(t, allTransports, func(r rig) {
 		resume, late := make(chan struct{}), make(chan string)
 		slow := fasthttp.TimeoutHandler(func(ctx *fasthttp.RequestCtx) {
@@ -279,6 +286,7 @@ func TestTimeoutErrorSendsItsOwnReplyAndCancelsAHijack(t *testing.T) {
 }
 
 func TestAHijackedConnectionIsFreeOfTimeouts(t *testing.T) {
+	t.Parallel()
 	onBoth(t, allTransports, func(r rig) {
 		const timeout = 10 * brief
 		c := upgrade(r.serve(&fasthttp.Server{Handler: hijackToEcho, ReadTimeout: timeout, WriteTimeout: timeout}).dial())
@@ -288,6 +296,7 @@ func TestAHijackedConnectionIsFreeOfTimeouts(t *testing.T) {
 }
 
 func TestASilentHijackSendsOnlyItsOwnBytesAndClosesOnReturn(t *testing.T) {
+	t.Parallel()
 	onBoth(t, allTransports, func(r rig) {
 		c := r.handle(func(ctx *fasthttp.RequestCtx) {
 			hello(ctx)

@@ -121,6 +121,7 @@ func TestDifferenceEarlyHintsWaitForEarlierReplies(t *testing.T) {
 }
 
 func TestDifferenceAConnectionThatNeverSpeaksGetsNo408(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		last := r.serve(&fasthttp.Server{Handler: hello, ReadTimeout: brief}).dial().Rest()
 		status, _, _ := strings.Cut(last, "\r\n")
@@ -156,7 +157,6 @@ func TestDifferenceAPanicEndsOnlyItsConnection(t *testing.T) {
 
 // The header is how the default shows without a wait of two minutes.
 func TestDifferenceTimeoutsHaveDefaultsThatNeverCutFasthttpsShort(t *testing.T) {
-	t.Parallel()
 	r := rig{t, true, tcp}
 	for s, want := range map[*fasthttp.Server]string{
 		{Handler: hello}:                         "timeout=120",
@@ -168,6 +168,7 @@ func TestDifferenceTimeoutsHaveDefaultsThatNeverCutFasthttpsShort(t *testing.T) 
 }
 
 func TestDifferenceAStalledRequestTimesOutWithoutReadTimeout(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello}, engine.WithHeadTimeout(5*brief), engine.WithReadTimeout(5*brief))
 		for start, end := range map[string]string{"GET / HTTP/1.0\r\n": "\r\n", kit.Head("POST", "/", kit.Length(1)): "x"} {
@@ -199,6 +200,7 @@ func TestDifferenceBufferedBodiesShareABudget(t *testing.T) {
 }
 
 func TestDifferenceAnOldConnectionIsRetired(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		equal(r, "the default age", lifecycle.DefaultPolicy().MaxAge, time.Minute)
 		c := r.serve(&fasthttp.Server{Handler: func(*fasthttp.RequestCtx) { time.Sleep(2 * brief) }},

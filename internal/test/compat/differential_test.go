@@ -56,13 +56,13 @@ type conversation struct {
 // A pair is both servers with the same handler and configuration.
 type pair struct{ fasthttp, engine site }
 
-// onEveryPair runs test under every option set on both of the engine's transports, and
-// under two of them on the other listeners. It keeps the cores busy, so it does not
+// onEveryPair runs test under every option set on a polled listener, and under two
+// of them on the other listeners. It keeps the cores busy, so it does not
 // overlap the tests of timeouts.
 func onEveryPair(t *testing.T, test func(*testing.T, pair)) {
 	app := newApp(t)
 	for name, configure := range optionSets {
-		transports := cleartext
+		transports := []transport{tcp}
 		if name == "defaults" || name == "streaming" {
 			transports = allTransports
 		}

@@ -56,8 +56,10 @@ type rig struct {
 
 // onBoth runs test on fasthttp and on the engine, over each transport. They run all
 // at once, whatever -parallel says, for they spend their time waiting.
+//
+// Only a test that waits for the clock calls t.Parallel. Those then overlap one another,
+// and never a test that computes, which could keep them waiting past their timeouts.
 func onBoth(t *testing.T, transports []transport, test func(rig)) {
-	t.Parallel()
 	var wg sync.WaitGroup
 	for _, tr := range transports {
 		for name, onEngine := range map[string]bool{"fasthttp": false, "engine": true} {
@@ -114,7 +116,7 @@ func (r rig) serve(s *fasthttp.Server, options ...engine.Option) *site {
 }
 
 func (r rig) start(srv server, config *tls.Config) *site {
-	st := &site{server: srv, rig: r, clientTLS: testcert.ClientConfig(), stopped: make(chan struct{})}
+	st := &site{server: srv, rig: r, clientTLS: kit.Trust(), stopped: make(chan struct{})}
 	ln := st.listen(config)
 	var err error
 	go func() {

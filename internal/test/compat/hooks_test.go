@@ -55,6 +55,7 @@ func nameTheError(ctx *fasthttp.RequestCtx, err error) {
 }
 
 func TestErrorHandlerGetsTheErrorsThatFasthttpDefines(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello, ErrorHandler: nameTheError, GetOnly: true, MaxRequestBodySize: 5})
 		for _, c := range []struct{ request, want string }{
@@ -77,6 +78,7 @@ func TestErrorHandlerGetsTheErrorsThatFasthttpDefines(t *testing.T) {
 }
 
 func TestHeaderReceivedSetsLimitsForOneRequest(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		failed := make(chan struct{})
 		s := r.serve(&fasthttp.Server{
@@ -231,6 +233,7 @@ func onClosed(closed chan<- struct{}) func(net.Conn, fasthttp.ConnState) {
 	}
 }
 
+// The engine keeps them out in any case.
 func TestSecureErrorLogMessageKeepsRequestsOutOfTheLog(t *testing.T) {
 	onBoth(t, cleartext, func(r rig) {
 		for _, secure := range []bool{false, true} {
@@ -239,7 +242,7 @@ func TestSecureErrorLogMessageKeepsRequestsOutOfTheLog(t *testing.T) {
 			c.Ask(kit.Get("/")) // the setting must survive the reset between requests
 			c.Ask(kit.Get("/a b", "Authorization: secret"))
 			kit.Eventually(r, "a line", log.Has("error"))
-			equal(r, fmt.Sprintf("with %t, the log %q shows it", secure, &log), log.Has("secret")(), !secure)
+			equal(r, fmt.Sprintf("with %t, the log %q shows it", secure, &log), log.Has("secret")(), !secure && !r.onEngine)
 		}
 	})
 }
@@ -264,6 +267,7 @@ func TestTLSConfigGovernsTheHandshake(t *testing.T) {
 }
 
 func TestNextProtoGetsItsConnectionsFreeOfTimeouts(t *testing.T) {
+	t.Parallel()
 	onBoth(t, encrypted, func(r rig) {
 		const timeout = 10 * brief // which bounds the handshake too
 		base := &fasthttp.Server{Handler: hello, ReadTimeout: timeout, WriteTimeout: timeout}

@@ -12,6 +12,7 @@ import (
 )
 
 func TestTCPKeepalivePeriodReachesTheSocket(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		for _, on := range []bool{true, false} {
 			c := r.serve(&fasthttp.Server{Handler: hello, TCPKeepalive: on, TCPKeepalivePeriod: 77 * time.Second}).dial()

@@ -36,6 +36,7 @@ func (r rig) tookAtLeast(least time.Duration, since time.Time) {
 }
 
 func TestReadTimeoutBoundsAWholeRequestDespiteProgress(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		const timeout = 5 * brief
 		s := r.serve(&fasthttp.Server{Handler: echo, ReadTimeout: timeout})
@@ -48,6 +49,7 @@ func TestReadTimeoutBoundsAWholeRequestDespiteProgress(t *testing.T) {
 }
 
 func TestReadTimeoutBoundsAStreamedBody(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{ReadTimeout: 5 * brief, StreamRequestBody: true, Handler: func(ctx *fasthttp.RequestCtx) {
 			_, err := io.Copy(io.Discard, ctx.RequestBodyStream())
@@ -60,6 +62,7 @@ func TestReadTimeoutBoundsAStreamedBody(t *testing.T) {
 }
 
 func TestReadAndWriteTimeoutsLeaveOutTheHandlerAndTheIdleTime(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		const timeout = 7 * brief
 		c := r.serve(&fasthttp.Server{
@@ -77,6 +80,7 @@ func TestReadAndWriteTimeoutsLeaveOutTheHandlerAndTheIdleTime(t *testing.T) {
 }
 
 func TestWriteTimeoutBoundsAWholeReplyDespiteProgress(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		failed, began := make(chan struct{}), time.Now()
 		s := r.serve(&fasthttp.Server{WriteTimeout: brief, Handler: func(ctx *fasthttp.RequestCtx) { streamForever(ctx, failed) }})
@@ -87,6 +91,7 @@ func TestWriteTimeoutBoundsAWholeReplyDespiteProgress(t *testing.T) {
 }
 
 func TestWriteTimeoutDropsAClientThatDoesNotRead(t *testing.T) {
+	t.Parallel()
 	large := make([]byte, 64<<20)
 	onBoth(t, cleartext, func(r rig) {
 		closed := make(chan struct{})
@@ -99,6 +104,7 @@ func TestWriteTimeoutDropsAClientThatDoesNotRead(t *testing.T) {
 }
 
 func TestIdleTimeoutClosesAQuietConnection(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		const timeout = 5 * brief
 		for _, s := range []*fasthttp.Server{
@@ -172,6 +178,7 @@ func TestConcurrencyLeavesOutHijackedConnections(t *testing.T) {
 }
 
 func TestAcceptingPausesAfterAConnectionIsTurnedAway(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		s := r.serve(&fasthttp.Server{Handler: hello, Concurrency: 1, SleepWhenConcurrencyLimitsExceeded: 3 * brief})
 		s.dial().Ask(kit.Get("/"))

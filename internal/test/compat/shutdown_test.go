@@ -70,6 +70,7 @@ func TestDifferenceADrainGivesIdleConnectionsAGrace(t *testing.T) {
 }
 
 func TestDifferenceShutdownWaitsForHijackersAndClosesThemAtItsDeadline(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		s := r.handle(hijackToEcho)
 		c := upgrade(s.dial())
@@ -103,6 +104,7 @@ func TestDifferenceAServerNeverServesAfterShutdown(t *testing.T) {
 }
 
 func TestTheFasthttpServersOwnShutdownDrainsWithinItsDeadline(t *testing.T) {
+	t.Parallel()
 	onBoth(t, cleartext, func(r rig) {
 		entered, resume := make(chan struct{}), make(chan struct{})
 		base := &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {

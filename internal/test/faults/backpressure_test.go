@@ -17,6 +17,7 @@ import (
 	"golang.org/x/net/http2"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/internal/test/h2client"
 	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
@@ -72,13 +73,17 @@ func TestClientThatNeverReadsIsClosedByTheWriteTimeout(t *testing.T) {
 }
 
 func TestStreamWithoutCreditIsResetByTheWriteTimeout(t *testing.T) {
-	kit.Across(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
+	kit.Apart(t, kit.HTTP2, func(t *testing.T, tr kit.Transport) {
 		s := start(t, tr, &fasthttp.Server{})
 		c := dialFrames(s.Endpoint, 10)
 		wantStream(t, c.Get("/say?before"), "200 before")
-		kit.Check(t, s.Reconfigure(engine.WithWriteTimeout(100*time.Millisecond)))
+		kit.Check(t, s.Reconfigure(engine.WithWriteTimeout(time.Second))) // which is also the limit on writing the heads
+		var streams []*h2client.Stream
 		for _, target := range []string{sized("/bytes", 11), sized("/bytes", mib), sized("/stream", mib)} {
-			wantStream(t, c.Get(target), "reset CANCEL")
+			streams = append(streams, c.Get(target))
+		}
+		for _, stream := range streams {
+			wantStream(t, stream, "reset CANCEL")
 		}
 		s.AwaitMetric(kit.Buffered, 0)
 		wantStream(t, c.Get("/say?after"), "200 after")

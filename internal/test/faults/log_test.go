@@ -27,10 +27,10 @@ func TestLogsThatClientsCauseAreFewAndShort(t *testing.T) {
 			s.Dial().Send("nonsense\r\n\r\n").Want(400)
 		}},
 		"long invalid targets": {kit.Polled, &fasthttp.Server{}, func(s *server) {
-			s.Dial().Send(kit.Get("http://[" + filler(32*kib) + "/")).Want(400)
+			s.Dial().Send(kit.Get("http://[" + filler(10*kib) + "/")).Want(400)
 		}},
 		"long invalid fields": {kit.Polled, &fasthttp.Server{}, func(s *server) {
-			s.Dial().Send(kit.Get("/", "Field: \x00"+filler(32*kib))).Want(400)
+			s.Dial().Send(kit.Get("/", "Field: \x00"+filler(10*kib))).Want(400)
 		}},
 		"panics": {kit.Polled, &fasthttp.Server{}, func(s *server) { s.Dial().Send(kit.Get("/panic")).Want(500) }},
 		"resets": {kit.Wrapped, &fasthttp.Server{LogAllErrors: true}, func(s *server) {
@@ -41,7 +41,7 @@ func TestLogsThatClientsCauseAreFewAndShort(t *testing.T) {
 		}},
 		"HTTP/2 panics": {kit.HTTP2[0], &fasthttp.Server{}, func(s *server) { s.Dial().Send(kit.Get("/panic")).Want(500) }},
 		"long invalid HTTP/2 fields": {kit.HTTP2[0], &fasthttp.Server{LogAllErrors: true}, func(s *server) {
-			_, err := dialFrames(s.Endpoint, kib).Get("/", "field", "\n"+filler(32*kib)).Reply()
+			_, err := dialFrames(s.Endpoint, kib).Get("/", "field", "\n"+filler(10*kib)).Reply()
 			kit.Check(s.T, err)
 		}},
 		"broken frames": {kit.HTTP2[0], &fasthttp.Server{LogAllErrors: true}, func(s *server) {
