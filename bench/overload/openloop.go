@@ -1,16 +1,18 @@
 package overload
 
 import (
+	"bufio"
 	"context"
-	"errors"
+	"net"
 	"net/http"
-	"os"
 	"sync"
 	"time"
 
 	"github.com/fastserve/fastserve/bench/internal/harness"
-	"github.com/fastserve/fastserve/bench/internal/load"
 )
+
+// streams is how many requests share an HTTP/2 connection, which is the server's default.
+const streams = 100
 
 // fate is what became of a request.
 type fate uint8
@@ -20,7 +22,6 @@ const (
 	refused              // with 503, inside the deadline
 	timedOut
 	failed // any other status, or a broken connection
-	fates
 )
 
 // exchange is one request. Its times count from the start of the run.
@@ -33,116 +34,109 @@ type exchange struct {
 // a new one if none is free, giving up at a deadline and never retrying.
 type gateway struct {
 	addr     string
+	client   byte // it connects from 127.0.0.(1+client)
+	http2    bool
+	noReuse  bool
 	deadline time.Duration
 
 	mu   sync.Mutex
-	idle []*load.Conn
+	free []conn // each once for every request that it has room for
 }
 
-// offer sends rate requests a second, evenly spaced, however slowly they are
-// answered. The deadline counts from when each was due, so a generator that
-// falls behind makes the server look worse, never better.
-func (g *gateway) offer(ctx context.Context, path string, rate float64, length time.Duration) []exchange {
-	request := load.Request{Path: path}.Bytes()
-	exchanges := make([]exchange, int(rate*length.Seconds()))
+// offer sends a request at each of the instants, however slowly they are answered.
+// The deadline counts from when each was due, so a generator that falls behind
+// makes the server look worse, never better.
+func (g *gateway) offer(ctx context.Context, paths []string, instants []time.Duration) []exchange {
+	exchanges := make([]exchange, len(instants))
 	var running sync.WaitGroup
+	defer g.close()
 	defer running.Wait()
 	start := time.Now()
-	for i := range exchanges {
-		due := time.Duration(float64(i) / rate * float64(time.Second))
+	for i, due := range instants {
 		if wait := due - time.Since(start); wait > 0 && harness.Sleep(ctx, wait) != nil {
 			return exchanges[:i]
 		}
 		running.Go(func() {
-			f := g.send(request, start.Add(due+g.deadline))
+			f := g.send(ctx, paths[i%len(paths)], start.Add(due+g.deadline))
 			exchanges[i] = exchange{f, due, time.Since(start)}
 		})
 	}
 	return exchanges
 }
 
-// saturate returns the replies per second that some clients get when each
-// sends its next request as soon as the last is answered.
-func (g *gateway) saturate(ctx context.Context, path string, clients int, length time.Duration) (float64, error) {
-	request := load.Request{Path: path}.Bytes()
-	rates, errs := make([]float64, clients), make([]error, clients)
-	var running sync.WaitGroup
-	for i := range clients {
-		running.Go(func() {
-			start, replies := time.Now(), 0.0
-			for ; time.Since(start) < length && ctx.Err() == nil; replies++ {
-				if g.send(request, time.Now().Add(g.deadline)) != answered {
-					errs[i] = errors.New("a request failed while measuring capacity")
-					return
-				}
-			}
-			rates[i] = replies / time.Since(start).Seconds()
-		})
-	}
-	running.Wait()
-	total := 0.0
-	for _, rate := range rates {
-		total += rate
-	}
-	return total, errors.Join(ctx.Err(), errors.Join(errs...))
-}
-
-func (g *gateway) send(request []byte, deadline time.Time) fate {
-	reply, err := g.roundTrip(request, deadline)
+func (g *gateway) send(ctx context.Context, path string, deadline time.Time) fate {
+	status, err := g.roundTrip(ctx, path, deadline)
 	switch {
-	case time.Now().After(deadline):
+	case !time.Now().Before(deadline):
 		return timedOut
-	case err == nil && reply.Status == http.StatusOK:
+	case err == nil && status == http.StatusOK:
 		return answered
-	case err == nil && reply.Status == http.StatusServiceUnavailable:
+	case err == nil && status == http.StatusServiceUnavailable:
 		return refused
 	}
 	return failed
 }
 
-func (g *gateway) roundTrip(request []byte, deadline time.Time) (reply load.Reply, err error) {
-	c, err := g.connect(deadline)
-	if err != nil {
-		return reply, err
-	}
-	defer func() {
-		if err != nil || reply.Close {
-			c.Reset()
-			return
+func (g *gateway) roundTrip(ctx context.Context, path string, deadline time.Time) (status int, err error) {
+	c := g.take()
+	if c == nil {
+		if c, err = g.connect(ctx, deadline); err != nil {
+			return 0, err
 		}
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		g.idle = append(g.idle, c)
-	}()
-	if err := c.SetDeadline(deadline); err != nil {
-		return reply, err
 	}
-	if _, err := c.Write(request); err != nil {
-		return reply, err
+	if status, err = c.get(ctx, path, deadline); g.noReuse {
+		c.Close()
+	} else {
+		g.put(c, 1)
 	}
-	return c.Receive()
+	return status, err
 }
 
-func (g *gateway) connect(deadline time.Time) (*load.Conn, error) {
+func (g *gateway) connect(ctx context.Context, deadline time.Time) (conn, error) {
+	dialer := net.Dialer{Deadline: deadline, KeepAlive: -1}
+	if g.client > 0 { // binding makes the search for a free port slower
+		dialer.LocalAddr = &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1+g.client)}
+	}
+	socket, err := dialer.DialContext(ctx, "tcp", g.addr)
+	if err != nil {
+		return nil, err
+	}
+	_ = socket.(*net.TCPConn).SetLinger(0) // so that closing leaves no port in TIME_WAIT
+	if !g.http2 {
+		return &http1Conn{Conn: socket, in: bufio.NewReaderSize(socket, 1<<10)}, nil
+	}
+	c, err := newHTTP2Conn(ctx, socket)
+	if err == nil && !g.noReuse {
+		g.put(c, streams-1)
+	}
+	return c, err
+}
+
+func (g *gateway) put(c conn, requests int) {
 	g.mu.Lock()
-	if last := len(g.idle) - 1; last >= 0 {
-		defer g.mu.Unlock()
-		c := g.idle[last]
-		g.idle = g.idle[:last]
-		return c, nil
+	defer g.mu.Unlock()
+	for range requests {
+		g.free = append(g.free, c)
 	}
-	g.mu.Unlock()
-	left := time.Until(deadline)
-	if left <= 0 {
-		return nil, os.ErrDeadlineExceeded
+}
+
+// take returns a connection that has room for a request, or nil.
+func (g *gateway) take() conn {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for len(g.free) > 0 {
+		c := g.free[len(g.free)-1]
+		if g.free = g.free[:len(g.free)-1]; c.reserve() {
+			return c
+		}
 	}
-	return load.Endpoint{Addr: g.addr, Timeout: left}.Dial()
+	return nil
 }
 
 // close closes the pool. No request may be running.
 func (g *gateway) close() {
-	for _, c := range g.idle {
-		c.Reset()
+	for _, c := range g.free {
+		c.Close()
 	}
-	g.idle = nil
+	g.free = nil
 }

@@ -9,79 +9,150 @@ import (
 	"github.com/fastserve/fastserve/bench/internal/harness"
 )
 
-// figures sum up a trial.
-type figures struct {
-	inTime              float64        // replies inside the deadline, in percent of the capacity
-	share               [fates]float64 // in percent of the requests sent
-	p50, p99, healthP99 time.Duration
+// A measure is a percentage that sums up a trial.
+type measure struct {
+	name string
+	of   func(*trial) float64
 }
 
-func (t trial) figures() figures {
-	var f figures
-	var latencies, probes []time.Duration
-	for _, e := range t.requests {
-		f.share[e.fate] += 100 / float64(len(t.requests))
-		if e.fate != answered {
-			continue
-		}
-		latencies = append(latencies, e.end-e.due)
-		// Replies that come after the load has stopped would count for more than the capacity.
-		if e.end <= t.length {
-			f.inTime += 100 / (t.capacity * t.length.Seconds())
-		}
-	}
-	for _, e := range t.probes {
-		if e.fate == answered {
-			probes = append(probes, e.end-e.due)
-		} else {
-			probes = append(probes, deadline)
+var (
+	firstGoodput   = measure{"goodput at first", func(t *trial) float64 { return t.goodput(brief) }}
+	wholeGoodput   = measure{"goodput in all", func(t *trial) float64 { return t.goodput(t.length) }}
+	othersAnswered = measure{"those answered", func(t *trial) float64 { return share(t.sent[1:], answered) }}
+	allRefused     = measure{"refused", func(t *trial) float64 { return share(t.sent, refused) }}
+	allLost        = measure{"timed out or failed", func(t *trial) float64 { return share(t.sent, timedOut, failed) }}
+)
+
+// goodput returns the timely replies of the first part of the trial, in percent of the
+// capacity. Those that come later would count for more than the capacity.
+func (t *trial) goodput(length time.Duration) float64 {
+	replies := 0.0
+	for _, e := range slices.Concat(t.sent...) {
+		if e.fate == answered && e.end <= (t.warmUp+length)*t.unit {
+			replies++
 		}
 	}
-	f.p50, f.p99 = harness.Percentile(latencies, 50), harness.Percentile(latencies, 99)
-	f.healthP99 = harness.Percentile(probes, 99)
-	return f
+	return 100 * replies / (t.capacity * (length * t.unit).Seconds())
 }
 
-func report(trials []trial) *harness.Report {
-	r := &harness.Report{Figure: &chart.Figure{Title: fmt.Sprintf("Replies inside a %v deadline", deadline)}}
-	for _, w := range workloads {
-		own := slices.DeleteFunc(slices.Clone(trials), func(t trial) bool { return t.workload != w })
-		if len(own) == 0 {
-			continue
+// share returns the percentage of the requests that met one of the fates.
+func share(flows [][]exchange, fates ...fate) float64 {
+	all, met := slices.Concat(flows...), 0.0
+	for _, e := range all {
+		if slices.Contains(fates, e.fate) {
+			met++
 		}
-		r.Tables = append(r.Tables, table(w, own))
-		r.Figure.Panels = append(r.Figure.Panels, panel(w, own))
 	}
-	for _, t := range trials {
+	return 100 * met / float64(max(1, len(all)))
+}
+
+// replyP99 is of the requests that were answered.
+func (t *trial) replyP99() time.Duration {
+	return t.p99(slices.DeleteFunc(slices.Concat(t.sent...), func(e exchange) bool { return e.fate != answered }))
+}
+
+// p99 counts a request that was not answered as having taken until the deadline.
+func (t *trial) p99(exchanges []exchange) time.Duration {
+	latencies := make([]time.Duration, len(exchanges))
+	for i, e := range exchanges {
+		if latencies[i] = e.end - e.due; e.fate != answered {
+			latencies[i] = t.deadline
+		}
+	}
+	return harness.Percentile(latencies, 99)
+}
+
+func report(waited, computed []*trial) *harness.Report {
+	r := new(harness.Report)
+	if len(waited) > 0 {
+		r.Tables = append(r.Tables, waitingTable(waited))
+	}
+	r.Headline = append(slices.Clone(r.Tables), heaviestTable(computed))
+	for _, trials := range byWorkload(computed) {
+		if r.Figure == nil {
+			r.Figure = &chart.Figure{
+				Title: fmt.Sprintf("Replies inside a %v deadline", trials[0].deadline),
+				Key:   "Timely replies, in percent of the capacity; higher is better.",
+			}
+		}
+		r.Tables = append(r.Tables, computingTable(trials))
+		r.Figure.Panels = append(r.Figure.Panels, panel(trials))
+	}
+	for _, t := range slices.Concat(waited, computed) {
 		r.Samples = append(r.Samples, t.sample())
-		if goal, ok := t.target(); ok {
-			r.Targets = append(r.Targets, goal)
-		}
 	}
 	return r
 }
 
-func table(w workload, trials []trial) harness.Table {
-	out := harness.Table{
-		Caption: fmt.Sprintf("%s: capacity about %s requests a second. In time is a share of that, and the next two are shares of the requests sent.",
-			w.title, harness.Count(trials[0].capacity)),
-		Header: []string{"Load", "Limit", "In time", "Refused", "Timed out or failed", "p99 of replies", "p99 of /health"},
+func byWorkload(trials []*trial) (groups [][]*trial) {
+	for i, t := range trials {
+		if i == 0 || t.name != trials[i-1].name {
+			groups = append(groups, nil)
+		}
+		groups[len(groups)-1] = append(groups[len(groups)-1], t)
 	}
-	for _, t := range trials {
-		f := t.figures()
-		out.Add(fmt.Sprintf("%gx", t.load), t.policy.name, percent(f.inTime), percent(f.share[refused]),
-			percent(f.lost()), latency(f.p99), latency(f.healthP99))
+	return groups
+}
+
+func waitingTable(all []*trial) harness.Table {
+	unit := all[0].unit
+	out := harness.Table{
+		Caption: fmt.Sprintf("Handlers that wait, after %v of healthy load. Goodput is timely replies as a share of the dependency's capacity: "+
+			"at first is over %v, and in all over %v.", warmUp*unit, brief*unit, minute*unit),
+		Header: []string{"Name", "Workload", "Measure"},
+	}
+	groups := byWorkload(all)
+	for _, t := range groups[0] {
+		out.Header = append(out.Header, t.setup.name)
+	}
+	for _, trials := range groups {
+		name, title := trials[0].name, trials[0].title
+		for _, m := range trials[0].measures {
+			row := []string{name, title, m.name}
+			for _, t := range trials {
+				row = append(row, percent(m.of(t)))
+			}
+			out.Add(row...)
+			name, title = "", ""
+		}
 	}
 	return out
 }
 
-func panel(w workload, trials []trial) chart.Lines {
-	lines := chart.Lines{Title: w.title, XLabel: "offered load, as a multiple of capacity", YLabel: "in time, % of capacity"}
-	for _, p := range slices.Backward(policies) {
-		series := chart.Series{Name: p.name, Dashed: p.name != adaptive}
+func computingTable(trials []*trial) harness.Table {
+	out := harness.Table{
+		Caption: fmt.Sprintf("%s (%s): capacity about %s requests a second. Goodput is a share of that, and the next two are shares of the requests sent.",
+			trials[0].title, trials[0].name, harness.Count(trials[0].capacity)),
+		Header: []string{"Load", "Setup", "Goodput", "Refused", "Timed out or failed", "p99 of replies", "p99 of /health"},
+	}
+	for _, t := range trials {
+		out.Add(fmt.Sprintf("%gx", t.load), t.setup.name, percent(wholeGoodput.of(t)), percent(allRefused.of(t)),
+			percent(allLost.of(t)), t.latency(t.replyP99()), t.latency(t.p99(t.probes)))
+	}
+	return out
+}
+
+// heaviestTable sums up the computing tables.
+func heaviestTable(trials []*trial) harness.Table {
+	out := harness.Table{
+		Caption: fmt.Sprintf("Handlers that compute, at %gx their capacity.", slices.Max(cpuLoads)),
+		Header:  []string{"Workload", "Setup", "Goodput", "p99 of /health"},
+	}
+	for _, t := range trials {
+		if t.load == slices.Max(cpuLoads) {
+			out.Add(t.title, t.setup.name, percent(wholeGoodput.of(t)), t.latency(t.p99(t.probes)))
+		}
+	}
+	return out
+}
+
+func panel(trials []*trial) chart.Lines {
+	lines := chart.Lines{Title: trials[0].title, XLabel: "offered load, as a multiple of capacity", YLabel: "in time, % of capacity"}
+	for _, s := range computingSetups {
+		series := chart.Series{Name: s.name, Dashed: s.name != overHTTP1.name && s.name != overHTTP2.name}
 		for _, t := range trials {
-			if t.policy.name == p.name {
-				series.Points = append(series.Points, chart.Point{X: t.load, Y: t.figures().inTime})
+			if t.setup.name == s.name {
+				series.Points = append(series.Points, chart.Point{X: t.load, Y: wholeGoodput.of(t)})
 			}
 		}
 		if len(series.Points) > 0 {
@@ -91,52 +162,27 @@ func panel(w workload, trials []trial) chart.Lines {
 	return lines
 }
 
-// target returns the goal that applies to the trial, if one does.
-func (t trial) target() (harness.Target, bool) {
-	f := t.figures()
-	goal := harness.Target{Name: fmt.Sprintf("%s at %gx", t.workload.name, t.load)}
-	switch t.load {
-	case 0.8:
-		goal.Goal = "nothing refused or lost"
-		goal.Measured = percent(f.share[refused] + f.lost())
-		goal.Met = f.share[refused]+f.lost() == 0
-	case 3, 10:
-		goal.Goal = "90% in time, at most 1% timed out"
-		goal.Measured = percent(f.inTime) + ", " + percent(f.lost())
-		goal.Met = f.inTime >= 90 && f.lost() <= 1
+func (t *trial) sample() harness.Sample {
+	values := map[string]float64{
+		"capacity_per_second": t.capacity,
+		"load":                t.load,
+		"requests":            float64(len(slices.Concat(t.sent...))),
+		"p99_seconds":         t.replyP99().Seconds(),
+		"health_p99_seconds":  t.p99(t.probes).Seconds(),
 	}
-	return goal, goal.Goal != "" && t.policy.name == adaptive
-}
-
-func (t trial) sample() harness.Sample {
-	f := t.figures()
-	return harness.Sample{
-		Labels: map[string]string{"workload": t.workload.name, "limit": t.policy.name},
-		Values: map[string]float64{
-			"load":                t.load,
-			"capacity_per_second": t.capacity,
-			"requests":            float64(len(t.requests)),
-			"in_time_percent":     f.inTime,
-			"refused_percent":     f.share[refused],
-			"timed_out_percent":   f.share[timedOut],
-			"failed_percent":      f.share[failed],
-			"p50_seconds":         f.p50.Seconds(),
-			"p99_seconds":         f.p99.Seconds(),
-			"health_p99_seconds":  f.healthP99.Seconds(),
-		},
+	for _, m := range append([]measure{allRefused, allLost}, t.measures...) {
+		values[m.name+", percent"] = m.of(t)
 	}
+	return harness.Sample{Labels: map[string]string{"workload": t.name, "setup": t.setup.name}, Values: values}
 }
-
-// lost is the percentage of requests that got neither a reply nor a refusal.
-func (f figures) lost() float64 { return f.share[timedOut] + f.share[failed] }
 
 func percent(v float64) string { return fmt.Sprintf("%.1f%%", v) }
 
-func latency(d time.Duration) string {
+func (t *trial) latency(d time.Duration) string {
 	switch {
 	case d == 0:
 		return "none"
-	case d >= deadline:
+	case d >= t.deadline:
 		return "timed out"
 	}
 	return harness.Latency(d)
