@@ -20,6 +20,9 @@ func (x *Exchange) Arrive(waited time.Duration) bool {
 	return x.admit(waited)
 }
 
+// Urgent reports whether a request whose head is parsed goes ahead of others that wait for a runner.
+func (x *Exchange) Urgent() bool { return x.Settings.Gate.Urgent(&x.Ctx.RequestCtx) }
+
 func (x *Exchange) admit(waited time.Duration) bool {
 	var verdict admission.Verdict
 	x.ticket, verdict = x.Settings.Gate.Admit(&x.Ctx.RequestCtx, waited)

@@ -16,9 +16,9 @@ import (
 // A State is the list of its loop's table that a connection is on.
 //
 //	open ─▶ Fresh ─┐                           ┌─▶ Fresh, Idle, Waiting, Lingering
-//	         Idle ─┤   ┌─ Ready ───┐           ├─▶ Ready, Resumed
-//	      Waiting ─┼─▶ ┤           ├─▶ Running ┼─▶ Hijacked ─▶ Lingering
-//	    Lingering ─┘   └─ Resumed ─┘           └─▶ Closed
+//	         Idle ─┤   ┌─ Ready ───┐           ├─▶ Ready, Resumed, Postponed
+//	      Waiting ─┼─▶ ┴─ Resumed ─┼─▶ Running ┼─▶ Hijacked ─▶ Lingering
+//	    Lingering ─┘     Postponed ┘           └─▶ Closed
 //
 // The four on the left are parked: input or a timeout makes them ready. Only its
 // runner moves a running connection on, and only its hijacker a hijacked one. Anyone
@@ -31,6 +31,7 @@ const (
 	Hijacked                                  // user code has it, and it gets no turns
 	Ready                                     // queued for a runner
 	Resumed                                   // queued ahead of those, for the rest of its TurnLength
+	Postponed                                 // queued behind them, with a request that was read during congestion
 	Fresh                                     // waiting for its first request
 	Idle                                      // waiting for a later one
 	Waiting                                   // in the middle of a request; its owner keeps the time
@@ -247,6 +248,7 @@ func (l *loop) notify(c *Conn, events poller.Events, queue State, now time.Durat
 
 // post is notify for events that come from outside the poller.
 func (c *Conn) post(events poller.Events) {
+	c.loop.scheduleTick()
 	now := clock.Now()
 	c.loop.mu.Lock()
 	c.loop.notify(c, events, Ready, now)

@@ -34,6 +34,7 @@ type loop struct {
 	resting []*Runner              // under mu; the longest resting is first
 	waking  bool                   // under mu: a runner is on its way
 	gaveWay time.Duration          // under mu: when a spare last did
+	triage  triage                 // under mu
 	stopped bool                   // under mu
 
 	_ [64]byte // keeps the next loop off this one's cache lines
@@ -44,6 +45,7 @@ func newLoop(r *Reactor, shard *stats.Shard) *loop {
 	l.tick = time.AfterFunc(clock.Never, func() {
 		l.ticking.Store(false)
 		l.flushDeferred()
+		l.watchQueue()
 	})
 	l.tick.Stop()
 	return l
@@ -82,7 +84,7 @@ func (l *loop) dispatch(events []poller.Event) {
 
 // scheduleTick keeps a timer pending while the loop has work.
 //
-// Besides sending deferred output, that keeps handlers preemptible. The runtime's
+// Besides sending deferred output and finding congestion, that keeps handlers preemptible. The runtime's
 // monitor sleeps once the process is idle, until the next timer or a system call
 // that goes through the scheduler, and the loops make none of those. A handler that
 // computes would hold its processor until then.
@@ -101,7 +103,9 @@ func (l *loop) pollNow() {
 	}
 }
 
-func (l *loop) queued() int { return l.table.Len(Ready) + l.table.Len(Resumed) }
+func (l *loop) queued() int {
+	return l.table.Len(Ready) + l.table.Len(Resumed) + l.table.Len(Postponed)
+}
 
 // unlock releases l.mu, and wakes a runner if the invariant calls for one.
 func (l *loop) unlock() { l.unlockAndWake(first) }

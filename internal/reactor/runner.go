@@ -96,10 +96,14 @@ func (r *Runner) advance(standby Owner) bool {
 		l.pollNow()
 		l.mu.Lock()
 	}
-	slot := r.pick()
+	var slot *conntable.Slot[*Conn]
+	from := Resumed
+	if !l.triage.congested || !r.stepAside() {
+		slot, from = r.pick()
+	}
 	switch {
 	case slot != nil:
-		r.begin(slot, standby)
+		r.begin(slot, from, standby)
 	case l.stopped:
 		close(r.wake)
 	default:
@@ -115,23 +119,26 @@ func (r *Runner) advance(standby Owner) bool {
 	return slot != nil
 }
 
-// pick takes a connection from the queues.
-func (r *Runner) pick() *conntable.Slot[*Conn] {
-	slot := r.loop.table.EvictOldest(Resumed, clock.Never)
-	if r.Resumed = slot != nil; r.Resumed {
-		return slot
+// pick takes a connection from the queues, and says from which.
+func (r *Runner) pick() (*conntable.Slot[*Conn], State) {
+	l, from := r.loop, Resumed
+	if l.table.Len(Resumed) == 0 {
+		r.turns++
+		if from = Ready; l.triage.congested || l.table.Len(Postponed) > 0 {
+			from = l.chooseQueue()
+		}
 	}
-	r.turns++
-	return r.loop.table.EvictOldest(Ready, clock.Never)
+	return l.table.EvictOldest(from, clock.Never), from
 }
 
-func (r *Runner) begin(slot *conntable.Slot[*Conn], standby Owner) {
+func (r *Runner) begin(slot *conntable.Slot[*Conn], from State, standby Owner) {
 	c := slot.Value
 	if c.owner == nil && c.ending().stage != lingering {
 		c.owner = standby
 	}
 	r.Turn = Turn{
-		Conn: c, Owner: c.owner, Counters: slot.Counters, Queued: slot.Since(), Resumed: r.Resumed,
+		Conn: c, Owner: c.owner, Counters: slot.Counters, Queued: slot.Since(),
+		From: from, Triage: r.loop.triage.congested && from == Ready,
 		Readable: c.events&poller.Readable != 0, thorough: c.events&poller.Hangup != 0,
 	}
 	c.events &^= poller.Readable | woken

@@ -29,7 +29,8 @@ type Turn struct {
 	conntable.Counters               // the slot's; Requests is written back
 	Queued             time.Duration // when the connection became ready
 	Readable           bool          // input was reported since its last turn
-	Resumed            bool          // it has not waited behind other connections
+	From               State         // the queue that it was taken from
+	Triage             bool          // the loop is congested, so a request that is not urgent is to be Postponed
 	SawInput           bool          // a read has returned bytes; the protocol may clear it
 
 	reads    int

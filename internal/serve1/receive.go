@@ -22,6 +22,7 @@ const (
 
 var (
 	errYield     = errors.New("the turn is over")
+	errPostponed = errors.New("other requests go first")
 	errDisagreed = errors.New("fasthttp read another body length")
 )
 
@@ -38,10 +39,7 @@ func (s *Session) receive() error {
 		s.req, s.turn.SawInput = request{}, false
 	}
 	if s.req.stage < inBody {
-		if err := s.readHead(); err != nil {
-			return err
-		}
-		if err := s.acceptHead(); err != nil {
+		if err := s.takeHead(); err != nil {
 			return err
 		}
 	}
@@ -64,6 +62,24 @@ func (s *Session) receive() error {
 		return net.ErrClosed
 	}
 	return nil
+}
+
+// takeHead brings a request as far as the gate's verdict.
+func (s *Session) takeHead() error {
+	if s.req.stage == postponed {
+		s.endPostponement()
+		return s.admit()
+	}
+	if err := s.readHead(); err != nil {
+		return err
+	}
+	if err := s.acceptHead(); err != nil {
+		return err
+	}
+	if s.turn.Triage && s.postpone() {
+		return errPostponed
+	}
+	return s.admit()
 }
 
 func (s *Session) readHead() error {
@@ -107,7 +123,7 @@ func (s *Session) beginRequest() {
 	}
 }
 
-// acceptHead parses a complete head and decides whether its body is wanted.
+// acceptHead parses and checks a complete head.
 func (s *Session) acceptHead() error {
 	head := &s.scanner.Head
 	if head.Length != 0 && !s.hasBody(head.Size) {
@@ -130,11 +146,12 @@ func (s *Session) acceptHead() error {
 		s.req.readBy = clock.After(s.x.Now, s.x.Limits.ReadTimeout)
 	}
 	s.req.body.Start(head.Length, s.x.Settings.MaxHead)
-	return s.admit(head.Expect && req.MayContinue())
+	return nil
 }
 
 // admit asks the hooks and the gate about a request whose head is parsed.
-func (s *Session) admit(expects bool) error {
+func (s *Session) admit() error {
+	expects := s.scanner.Expect && s.x.Ctx.Request.MayContinue()
 	// The client may need the earlier replies before it sends this body. A wait to send
 	// them must come before the ticket.
 	if s.deferred && (expects || s.x.Delivery == exchange.Streamed || !s.hasBody(0)) {

@@ -60,6 +60,7 @@ type stage uint8
 const (
 	between    stage = iota // requests
 	inHead                  // from its first byte
+	postponed               // its head is parsed, and it waits for a turn in which to ask the gate
 	inBody                  // admitted
 	received                // the handler or a refusal is next
 	replying                // some of the reply may have been sent
@@ -132,7 +133,7 @@ func (s *Session) beginTurn(t *reactor.Turn) {
 	if x.Renew() { // the cancellation may have been meant for this connection
 		t.Recheck()
 	}
-	if s.in.Len() > 0 {
+	if s.in.Len() > 0 || s.req.stage == postponed {
 		s.readClock()
 	}
 }
@@ -144,6 +145,8 @@ func (s *Session) endTurn(next reactor.State) (free bool) {
 	since := s.x.Now
 	if quiet := s.quietSince.Load(); quiet != 0 && (next == reactor.Fresh || next == reactor.Idle) {
 		since = time.Duration(quiet)
+	} else if next == reactor.Postponed {
+		since -= s.turn.waited // so that the gate sees both waits
 	} else if free = next != reactor.Waiting && next != reactor.Ready; free {
 		s.Release()
 	}

@@ -28,7 +28,7 @@ const (
 	drainPatience = 2 * time.Second
 )
 
-// interrupted ends the turn of a connection that has no complete request.
+// interrupted ends the turn of a connection that has no request to run now.
 func (s *Session) interrupted(err error) reactor.State {
 	waiting := socket.WouldBlock(err) || err == errYield //nolint:errorlint // never wrapped
 	if !waiting && failure.IsGone(err) {
@@ -40,6 +40,10 @@ func (s *Session) interrupted(err error) reactor.State {
 		return s.failedWrite(err)
 	}
 	switch {
+	case s.req.stage == postponed:
+		s.out.Trim()
+		s.req.progress = s.x.Now
+		return reactor.Postponed
 	case waiting:
 		return s.suspend(!socket.WouldBlock(err))
 	case errors.Is(err, http1.ErrPreface) && s.driver.Preface != nil && s.turn.Requests == 1 && !s.x.Peer.TLS:
@@ -58,6 +62,27 @@ func (s *Session) handOver() reactor.State {
 	s.in = buffer.Buffer{}
 	s.driver.Preface(s.turn.Turn, early)
 	return handedOver
+}
+
+// postpone readies a request to wait behind the connections that have not been read.
+// It reports false if the request is urgent, or if there is no memory to keep it in.
+func (s *Session) postpone() bool {
+	if s.x.Urgent() {
+		return false
+	}
+	if s.in.Shrink(); s.x.ChargeWait(s.in.Cap()) != nil {
+		return false
+	}
+	s.req.stage = postponed
+	return true
+}
+
+// endPostponement gives a request back the time that its client had to send it in.
+func (s *Session) endPostponement() {
+	if s.req.readBy != clock.Never {
+		s.req.readBy += s.x.Now - s.req.progress
+	}
+	s.req.progress = s.x.Now
 }
 
 // suspend parks the connection until its next turn.

@@ -57,6 +57,7 @@ type Conn struct {
 	handles  *handle // free for reuse
 
 	sliceBegan time.Duration // when it last came from the back of the reactor's queue
+	triage     triage
 	idleSince  time.Duration
 	headSince  time.Duration // when the unfinished head began, or 0
 
@@ -70,6 +71,7 @@ type Conn struct {
 func (d *Driver) Start(t *reactor.Turn, early buffer.Buffer) {
 	set, now := d.Host.Settings.Load(), clock.Now()
 	c := &Conn{driver: d, conn: t.Conn, opened: t.Opened, in: early, unread: true, limit: set.MaxStreams, sliceBegan: now, idleSince: now}
+	c.triage = triage{on: t.Triage, queued: now}
 	c.wire.Init(http2.Limits{MaxStreams: set.MaxStreams, MaxHead: set.MaxHead}, d.newStream)
 	c.sender.Init(c.conn)
 	if err := checkTLS(c.conn); err != nil {
@@ -88,10 +90,10 @@ func (c *Conn) Serve(t *reactor.Turn) {
 	now := clock.Now()
 
 	c.mu.Lock()
-	if !t.Resumed {
-		c.sliceBegan = now
-	}
 	c.review(now)
+	if t.From != reactor.Resumed {
+		c.beginSlice(t, now)
+	}
 	j := c.next(now)
 	if j == nil {
 		c.flush()
@@ -119,10 +121,20 @@ func (c *Conn) next(now time.Duration) *job {
 	if st := c.finished.pop(); st != nil {
 		return st.job
 	}
-	if !c.canStart() || !c.inSlice(now) {
+	if !c.canStart() {
 		return nil
 	}
-	st := c.queued.pop()
+	if !c.inSlice(now) {
+		c.triage.behind = true
+		return nil
+	}
+	st := c.queued.first
+	if c.triage.on {
+		if st = c.findUrgent(); st == nil {
+			return nil
+		}
+	}
+	c.queued.remove(st)
 	c.start(st)
 	return st.job
 }
@@ -138,6 +150,9 @@ func (c *Conn) inSlice(now time.Duration) bool { return now-c.sliceBegan < react
 // counts as being in it. hasJob says that its runner is going on to a stream.
 func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Duration) {
 	c.inFlight.Store(c.live > 0 || c.output.backlog.Bytes > 0)
+	if !c.canStart() {
+		c.triage = triage{}
+	}
 	// The next turn follows at once if the job is quick, and is the spare runner's if not.
 	if hasJob && (c.canStart() || !c.finished.empty() || c.wire.Out.Len() > 0 || c.output.canPump(&c.wire) || c.ending.phase >= failed) {
 		return reactor.Resumed, now
@@ -149,6 +164,8 @@ func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Durat
 	switch {
 	case !c.finished.empty():
 		return reactor.Resumed, now
+	case c.triage.on && c.canStart():
+		return reactor.Postponed, c.triage.queued
 	case c.canStart() || c.output.wantsFlush(&c.wire) || c.unread && c.wantsInput():
 		return reactor.Ready, now
 	case c.live > 0 || c.output.backlog.Bytes > 0 || c.ending.phase != serving || c.headSince != 0:

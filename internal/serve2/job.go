@@ -41,12 +41,17 @@ type job struct {
 // keptScratch is the most that a job keeps of a reply's head for the next.
 const keptScratch = 4 << 10
 
-func (d *Driver) newJob(st *stream) *job {
+func (d *Driver) idleJob() *job {
 	j, ok := d.jobs.Get().(*job)
 	if !ok {
 		j = new(job)
 		j.x.Init(d.Host)
 	}
+	return j
+}
+
+func (d *Driver) newJob(st *stream) *job {
+	j := d.idleJob()
 	if st.wire.Receiving() {
 		j.x.Freshen()
 	}
@@ -77,7 +82,8 @@ func (j *job) run(t *reactor.Turn, now time.Duration) {
 
 // serve is the request path. It returns the instant at which it ended.
 func (j *job) serve(now time.Duration) time.Duration {
-	j.begin(now)
+	j.begin(j.stream.handle, j.stream.number, now)
+	j.x.Tally.Shard.Streams.Add(1)
 	if admitted, err := j.receive(); err != nil {
 		j.explain(err)
 	} else if admitted {
@@ -86,12 +92,11 @@ func (j *job) serve(now time.Duration) time.Duration {
 	return j.reply()
 }
 
-func (j *job) begin(now time.Duration) {
+func (j *job) begin(h *handle, number uint64, now time.Duration) {
 	c, x := j.conn, &j.x
 	x.Settings, x.Tally.Shard, x.Now = c.settings(), c.conn.Stats(), now
-	x.Peer = bridge.Conn{Conn: j.stream.handle.user(), ID: c.conn.ID(), Opened: clock.Time(c.opened), TLS: c.conn.IsTLS()}
-	x.Begin(j.stream.number)
-	x.Tally.Shard.Streams.Add(1)
+	x.Peer = bridge.Conn{Conn: h.user(), ID: c.conn.ID(), Opened: clock.Time(c.opened), TLS: c.conn.IsTLS()}
+	x.Begin(number)
 }
 
 // receive parses and admits the request, and gets as much of its body as the handler

@@ -188,7 +188,10 @@ func (c *Conn) freeIfEnded(st *stream) {
 }
 
 // A streamList is a queue that streams can leave from anywhere.
-type streamList struct{ first, last *stream }
+type streamList struct {
+	first, last *stream
+	unsorted    *stream // the first that triage has not looked at
+}
 
 func (l *streamList) empty() bool { return l.first == nil }
 
@@ -198,7 +201,9 @@ func (l *streamList) push(st *stream) {
 	} else {
 		l.last.next = st
 	}
-	l.last = st
+	if l.last = st; l.unsorted == nil {
+		l.unsorted = st
+	}
 }
 
 func (l *streamList) pop() *stream {
@@ -210,6 +215,9 @@ func (l *streamList) pop() *stream {
 }
 
 func (l *streamList) remove(st *stream) {
+	if l.unsorted == st {
+		l.unsorted = st.next
+	}
 	if st.previous == nil {
 		l.first = st.next
 	} else {
