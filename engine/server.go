@@ -90,6 +90,7 @@ func newServer(s *fasthttp.Server, options []Option) (*Server, error) {
 		RequestLimit:    func() int64 { return int64(srv.settings.Load().Gate.Limit()) },
 		ConnectionLimit: func() int64 { return int64(srv.settings.Load().maxConnections) },
 		Buffered:        srv.host.Budget.Used,
+		LimitedRoutes:   srv.limitedRoutes,
 	})
 	warnOfRelease(srv.host.Log)
 	return srv, nil

@@ -63,3 +63,10 @@ func (s *Server) logRefusals(message string, counts stats.Refusals, more ...slog
 	}
 	s.host.Log.LogAttrs(context.Background(), slog.LevelWarn, message, append(more, slog.GroupAttrs("refused", refused...))...)
 }
+
+func (s *Server) limitedRoutes() (routes []stats.Route) {
+	for _, r := range s.settings.Load().Gate.LimitedRoutes() {
+		routes = append(routes, stats.Route(r))
+	}
+	return routes
+}

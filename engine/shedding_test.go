@@ -1,7 +1,11 @@
 package engine_test
 
 import (
+	"errors"
+	"fmt"
+	"regexp"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -22,13 +26,8 @@ func TestEachEpisodeOfSheddingLogsItsStartAndItsEnd(t *testing.T) {
 		srv, err := engine.New(&fasthttp.Server{Handler: b.handle}, engine.WithLogger(log.Logger()),
 			engine.WithAdmission(kit.NewGate(t, admission.Config{MaxRequests: 1})), engine.WithMaxBufferedBytes(64<<10))
 		kit.Check(t, err)
-		ln := fasthttputil.NewInmemoryListener()
-		served := kit.Async(func() error { return srv.Serve(ln) })
-		dial := func() *kit.Client {
-			nc, err := ln.Dial()
-			kit.Check(t, err)
-			return (&kit.Client{T: t}).Over(nc)
-		}
+		dial, stop := serveInMemory(t, srv)
+		defer stop()
 		var seen int
 		wantLines := func(after time.Duration, texts ...string) {
 			t.Helper()
@@ -64,7 +63,54 @@ func TestEachEpisodeOfSheddingLogsItsStartAndItsEnd(t *testing.T) {
 
 		first.Close()
 		second.Close()
-		kit.Check(t, srv.Shutdown())
-		kit.Check(t, <-served)
 	})
+}
+
+func TestALimitedRouteIsNamedInTheMetricsOnlyIfItsHandlerKnowsIt(t *testing.T) {
+	for status, route := range map[int]string{200: "GET /users/*", 404: "other"} {
+		_ = new(fasthttp.Response).String()
+		synctest.Test(t, func(t *testing.T) {
+			var hung atomic.Bool
+			srv, err := engine.New(&fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
+				if ctx.SetStatusCode(status); hung.Load() {
+					time.Sleep(10 * time.Second)
+				}
+			}}, engine.WithLogger(new(kit.Log).Logger()), engine.WithAdmission(kit.NewGate(t, admission.Config{TargetLatency: 20 * time.Millisecond})))
+			kit.Check(t, err)
+			dial, stop := serveInMemory(t, srv)
+			defer stop()
+			routeLines := func() (lines []string) {
+				var page strings.Builder
+				srv.Metrics().WritePrometheus(&page)
+				return regexp.MustCompile(`(?m)^http_route_.*$`).FindAllString(page.String(), -1)
+			}
+			for i := range 300 {
+				if i == 100 {
+					if lines := routeLines(); len(lines) > 0 {
+						t.Errorf("a healthy server has %q", lines)
+					}
+					hung.Store(true)
+				}
+				defer dial().Send(kit.Get(fmt.Sprint("/users/", i))).Close()
+				time.Sleep(time.Millisecond)
+			}
+			labels := `{server_name="default",route="` + route + `"} `
+			if lines := routeLines(); len(lines) != 2 || !strings.HasPrefix(lines[0], "http_route_limit"+labels) ||
+				lines[1] != fmt.Sprint("http_route_concurrent_requests", labels, kit.ReadMetrics(srv)[kit.Running]) {
+				t.Errorf("with replies of %d, the series are %q", status, lines)
+			}
+		})
+	}
+}
+
+// serveInMemory serves within a synctest bubble.
+func serveInMemory(t *testing.T, srv *engine.Server) (dial func() *kit.Client, stop func()) {
+	ln := fasthttputil.NewInmemoryListener()
+	served := kit.Async(func() error { return srv.Serve(ln) })
+	dial = func() *kit.Client {
+		nc, err := ln.Dial()
+		kit.Check(t, err)
+		return (&kit.Client{T: t}).Over(nc)
+	}
+	return dial, func() { kit.Check(t, errors.Join(srv.Shutdown(), <-served)) }
 }

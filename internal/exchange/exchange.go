@@ -161,14 +161,22 @@ func (x *Exchange) Handle() (timedOut bool) {
 	x.endHandling()
 	x.Now = clock.Now()
 	if took := max(x.Now-start, 1); x.upload != nil {
-		x.upload.end(took)
+		x.upload.end(took, x.status())
 	} else {
-		x.ticket.Release(took)
+		x.ticket.Finish(took, x.status())
 	}
 	if x.Settings.RequestMetrics {
 		x.Tally.Handler(x.Now - start)
 	}
 	return x.takeTimeoutReply()
+}
+
+// status tells the gate how a handler did. One that timed out still has the response.
+func (x *Exchange) status() int {
+	if x.Ctx.LastTimeoutErrorResponse() != nil {
+		return fasthttp.StatusGatewayTimeout
+	}
+	return x.Ctx.Response.StatusCode()
 }
 
 // takeTimeoutReply reports whether user code has called TimeoutError, by which it keeps

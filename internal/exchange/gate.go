@@ -77,6 +77,6 @@ func (x *Exchange) releaseTicket() {
 	x.endLease()
 	x.ticket.Release(0)
 	if x.upload != nil {
-		x.upload.end(0)
+		x.upload.end(0, 0)
 	}
 }

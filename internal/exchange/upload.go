@@ -181,12 +181,12 @@ func (u *Upload) begin(ticket *admission.Ticket) {
 }
 
 // end releases the ticket of a handler that took that long, or 0 if it did not return.
-func (u *Upload) end(took time.Duration) {
+func (u *Upload) end(took time.Duration, status int) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.stopLease()
 	if u.state = outside; took > 0 { // without its waits, or slow clients would pass for a slow server
 		took = max(took-time.Duration(u.waited.Load()), 1)
 	}
-	u.ticket.Release(took)
+	u.ticket.Finish(took, status)
 }

@@ -31,6 +31,14 @@ func (shards Shards) Refused() (total Refusals) {
 // Gauges reads the values that are kept outside the shards.
 type Gauges struct {
 	Open, Idle, RequestLimit, ConnectionLimit, Buffered func() int64
+
+	LimitedRoutes func() []Route
+}
+
+// A Route is one that the gate is limiting.
+type Route struct {
+	Route           string
+	Limit, InFlight int
 }
 
 // Label returns name="value", escaped for the Prometheus text format.
@@ -45,6 +53,7 @@ func (shards Shards) Expose(server string, g Gauges) *metrics.Set {
 	set.RegisterMetricsWriter(func(out io.Writer) {
 		w := writer{out, shards, label, metadataIsOn() && scrapes.opens(out, set)}
 		w.gauges(g)
+		w.routes(g.LimitedRoutes())
 		w.counters()
 		w.histogram("http_handler_duration_seconds", "Time in the handler.", func(s *Shard) *histogram { return &s.handler })
 		w.histogram("http_queue_delay_seconds", "Time from a request's arrival until work on it began.", func(s *Shard) *histogram { return &s.delay })
@@ -74,6 +83,18 @@ func (w writer) gauges(g Gauges) {
 	w.gauge("http_connection_limit", "The limit on open connections, or 0 for none.", g.ConnectionLimit())
 	w.gauge("http_buffered_bytes", "Bytes counted against the memory budget.", g.Buffered())
 	w.gauge("http2_open_connections", "Open connections that speak HTTP/2.", sum(w.shards, func(s *Shard) int64 { return s.HTTP2.Load() }))
+}
+
+// routes describes its families even with no series, since only a page's first set may.
+func (w writer) routes(routes []Route) {
+	family := func(name, help string, read func(Route) int) {
+		w.describe(name, help, "gauge")
+		for _, r := range routes {
+			fmt.Fprintf(w.out, "%s{%s,%s} %d\n", name, w.label, Label("route", r.Route), read(r))
+		}
+	}
+	family("http_route_limit", "The limit on a route's requests in flight, while it has one.", func(r Route) int { return r.Limit })
+	family("http_route_concurrent_requests", "A route's requests in flight, while it has a limit.", func(r Route) int { return r.InFlight })
 }
 
 func (w writer) counters() {

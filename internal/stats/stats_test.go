@@ -8,7 +8,7 @@ import (
 
 func seven() int64 { return 7 }
 
-var sevens = Gauges{seven, seven, seven, seven, seven}
+var sevens = Gauges{seven, seven, seven, seven, seven, func() []Route { return []Route{{"GET /users/*", 7, 7}} }}
 
 func exposed(shards Shards, server string) string {
 	var out strings.Builder
