@@ -23,7 +23,7 @@ type Template struct {
 	warnings   fasthttp.Logger
 	serverLine []byte
 	direct     bool          // heads may be filled in without the parser
-	places     chan struct{} // bounds the handlers that TimeoutHandler abandons
+	timeouts   chan struct{} // bounds the handlers that TimeoutHandler abandons
 }
 
 // NewTemplate returns the template of contexts that behave as those of s do.
@@ -35,9 +35,9 @@ func NewTemplate(s *fasthttp.Server, warnings fasthttp.Logger) *Template {
 }
 
 func newTemplate(s *fasthttp.Server) *Template {
-	t := &Template{server: s, logger: s.Logger, places: make(chan struct{}, fasthttp.DefaultConcurrency)}
+	t := &Template{server: s, logger: s.Logger, timeouts: make(chan struct{}, fasthttp.DefaultConcurrency)}
 	if s.Concurrency > 0 {
-		t.places = make(chan struct{}, s.Concurrency)
+		t.timeouts = make(chan struct{}, s.Concurrency)
 	}
 	if t.logger == nil {
 		t.logger = log.Default()
@@ -93,7 +93,7 @@ func (t *Template) NewContext() *Context {
 	c.shadow.LazyRequestTime = t.server.LazyRequestTime
 	c.shadow.WriteBufferSize = t.server.WriteBufferSize
 	serverDone.of(&c.shadow).Store(&c.done)
-	serverPlacesOnce.of(&c.shadow).Do(func() { *serverPlaces.of(&c.shadow) = t.places })
+	serverTimeoutsOnce.of(&c.shadow).Do(func() { *serverTimeouts.of(&c.shadow) = t.timeouts })
 	c.attach()
 	return c
 }

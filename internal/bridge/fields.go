@@ -1,5 +1,5 @@
 // Package bridge reaches the private fields of fasthttp that a server has to set
-// or read, and a few of the standard library's. It is the only place that knows them.
+// or read, and a few of the standard library's. No other package knows them.
 //
 // Each field is found by name and type when the program starts, never by a fixed
 // offset. If a release of fasthttp has changed one, Check names it, and nothing
@@ -98,13 +98,13 @@ var (
 	replyNoDate     = find[requestCtx, bool]("Response.Header.noDefaultDate")
 	replyServerLine = find[requestCtx, []byte]("Response.Header.serverDefaultLine")
 
-	serverDone       = find[fasthttp.Server, atomic.Pointer[chan struct{}]]("done")
-	serverPlaces     = find[fasthttp.Server, chan struct{}]("concurrencyCh")
-	serverPlacesOnce = find[fasthttp.Server, sync.Once]("concurrencyChOnce")
-	serverMutex      = find[fasthttp.Server, sync.Mutex]("mu")
-	serverListeners  = find[fasthttp.Server, []net.Listener]("ln")
-	serverOpen       = find[fasthttp.Server, atomic.Int32]("open")
-	serverProtocols  = find[fasthttp.Server, map[string]fasthttp.ServeHandler]("nextProtos")
+	serverDone         = find[fasthttp.Server, atomic.Pointer[chan struct{}]]("done")
+	serverTimeouts     = find[fasthttp.Server, chan struct{}]("concurrencyCh")
+	serverTimeoutsOnce = find[fasthttp.Server, sync.Once]("concurrencyChOnce")
+	serverMutex        = find[fasthttp.Server, sync.Mutex]("mu")
+	serverListeners    = find[fasthttp.Server, []net.Listener]("ln")
+	serverOpen         = find[fasthttp.Server, atomic.Int32]("open")
+	serverProtocols    = find[fasthttp.Server, map[string]fasthttp.ServeHandler]("nextProtos")
 
 	smallBufferCause = find[fasthttp.ErrSmallBuffer, error]("error")
 	brokenChunkCause = find[fasthttp.ErrBrokenChunk, error]("error")

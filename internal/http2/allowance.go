@@ -24,7 +24,7 @@ type allowances struct {
 
 	repayable int64  // twice the DATA sent, less what updates have accounted for
 	repaid    uint64 // how many have
-	strays    int    // DATA that may still be on its way to streams that have closed
+	late      int    // DATA that may still be on its way to streams that have closed
 }
 
 // A bucket is what has been used of an allowance.
@@ -81,14 +81,14 @@ func (a *allowances) repay(credit int64) *Error {
 // the client is reading.
 func (a *allowances) Repaid() uint64 { return a.repaid }
 
-func (a *allowances) expectStrays(window int) { a.strays = min(a.strays+window, connectionWindow) }
+func (a *allowances) expectLate(window int) { a.late = min(a.late+window, connectionWindow) }
 
-// stray counts DATA for a closed stream, which is no chatter while the client may
+// dropLate counts DATA for a closed stream, which is no chatter while the client may
 // have sent it before it knew.
-func (a *allowances) stray(size int) *Error {
-	if size == 0 || a.strays < size {
+func (a *allowances) dropLate(size int) *Error {
+	if size == 0 || a.late < size {
 		return a.chat()
 	}
-	a.strays = max(a.strays-max(size, tiny), 0)
+	a.late = max(a.late-max(size, tiny), 0)
 	return nil
 }

@@ -67,7 +67,7 @@ func (c *Conn[T]) receiveBlock(f *frame) (e Event[T], err *Error) {
 func (c *Conn[T]) open(id uint32, payload []byte) (e Event[T], err *Error) {
 	c.lastID = id
 	if c.goneAway {
-		c.expectStrays(InitialWindow)
+		c.expectLate(InitialWindow)
 		return e, c.dropBlock(id, payload)
 	}
 	s, h := c.newStream(), &c.head

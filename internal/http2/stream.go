@@ -78,7 +78,7 @@ func (c *Conn[T]) Reset(s *Stream[T], code Code) {
 // Forget closes a stream without a word, and lets go of its unsent data.
 func (c *Conn[T]) Forget(s *Stream[T]) {
 	if s.Receiving() {
-		c.expectStrays(s.receiveWindow)
+		c.expectLate(s.receiveWindow)
 	}
 	if !s.Closed() {
 		c.remove(s)
@@ -93,7 +93,7 @@ func (c *Conn[T]) fail(id uint32, s *Stream[T], err *Error) (Event[T], *Error) {
 	if s != nil {
 		c.Forget(s)
 	} else {
-		c.expectStrays(InitialWindow)
+		c.expectLate(InitialWindow)
 	}
 	return Event[T]{Kind: Reset, Stream: s, Err: err}, c.countReset()
 }
@@ -129,7 +129,7 @@ func (c *Conn[T]) receiveData(f *frame) (e Event[T], err *Error) {
 	size, ends := int64(len(f.payload)), f.has(flagEndStream)
 	switch {
 	case s == nil:
-		return e, c.stray(f.length)
+		return e, c.dropLate(f.length)
 	case !s.Receiving():
 		return c.fail(s.id, s, errEnded)
 	case f.length > s.receiveWindow:
