@@ -1,6 +1,6 @@
 # An example, not yet built by Docker or run on a cluster. From the repository's root:
 #
-#   docker build -f scripts/deploy/Dockerfile -t fastserve .
+#   docker build --pull -f scripts/deploy/Dockerfile -t fastserve .
 #   docker run --rm -p 127.0.0.1:8080:8080 fastserve
 
 FROM --platform=$BUILDPLATFORM golang:1.26 AS build
@@ -9,7 +9,9 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 ARG TARGETARCH
-RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -ldflags "-s -w" -o /fastserve ./cmd/fastserve
+# A cached base image may lack Go's security fixes, so this asks for the newest patch release.
+RUN toolchain=$(go list -m -f 'go{{.Version}}' go@1.26) && \
+    GOTOOLCHAIN=$toolchain CGO_ENABLED=0 GOARCH=$TARGETARCH go build -trimpath -ldflags "-s -w" -o /fastserve ./cmd/fastserve
 # The default address, 127.0.0.1, cannot be reached from outside a container.
 RUN echo 'httpserver: {default: {port: 8080}}' >/fastserve.yml
 RUN mkdir -p /skeleton/tmp && chmod 1777 /skeleton/tmp

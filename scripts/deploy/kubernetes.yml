@@ -1,5 +1,5 @@
 # An example, not yet run on a cluster. It puts fastserve in front of a Service called "app".
-# Set the image and the backend, then: kubectl apply -f kubernetes.yml
+# Set the image, the backend and the labels of your Prometheus, then: kubectl apply -f kubernetes.yml
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -9,7 +9,7 @@ data:
     httpserver:
       default:
         port: 8080
-        admin: ":9090"  # for the probes and Prometheus; the Service leaves it out
+        admin: ":9090"  # for the probes and Prometheus; the NetworkPolicy below keeps others out
         log_format: json
         max_buffered_bytes: 128MiB
         concurrency:
@@ -86,3 +86,22 @@ spec:
   selector: {app: fastserve}
   ports:
     - {name: http, port: 80, targetPort: http}
+---
+# The admin port serves pprof and asks for no credentials, so only Prometheus may reach it.
+# The node's probes are always allowed. The cluster's network plugin must enforce policies.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: fastserve
+spec:
+  podSelector:
+    matchLabels: {app: fastserve}
+  policyTypes: [Ingress]
+  ingress:
+    - ports: [{port: http}]
+    - ports: [{port: admin}]
+      from:
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: monitoring}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: prometheus}
