@@ -11,16 +11,9 @@ import (
 // Report is what a section found.
 type Report struct {
 	Headline []Table       `json:"headline,omitempty"` // a few rows that sum up the tables, for docs/performance.md
-	Targets  []Target      `json:"-"`
 	Tables   []Table       `json:"tables,omitempty"`
 	Samples  []Sample      `json:"samples,omitempty"`
 	Figure   *chart.Figure `json:"-"`
-}
-
-// Target is a goal that a section sets itself. It is not printed.
-type Target struct {
-	Name, Goal, Measured string
-	Met                  bool
 }
 
 // Table is a table of formatted figures. Its caption is a sentence that stands above it.
