@@ -25,7 +25,7 @@ const (
 	// Active is the list that EvictOldest moves a slot to.
 	Active List = 0
 	// Lists is the number of lists in a table.
-	Lists = 16
+	Lists = 8
 )
 
 // A Handle refers to a slot for as long as one connection has it. Once that

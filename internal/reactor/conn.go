@@ -28,7 +28,6 @@ type State = conntable.List
 // The states.
 const (
 	Running   State = conntable.Active + iota // having its turn
-	Hijacked                                  // user code has it, and it gets no turns
 	Ready                                     // queued for a runner
 	Resumed                                   // queued ahead of those, for the rest of its TurnLength
 	Postponed                                 // queued behind them, with a request that was read during congestion
@@ -37,7 +36,9 @@ const (
 	Waiting                                   // in the middle of a request; its owner keeps the time
 	Lingering                                 // has sent its FIN, and discards input until the client's
 
-	Closed // is not a list: the slot is free
+	// These two are not lists.
+	Closed   // the slot is free
+	Hijacked // user code has it. It is on the Waiting list, and gets no turns
 )
 
 // An Owner is the protocol state that a connection keeps from one turn to the
@@ -241,7 +242,7 @@ func (l *loop) notify(c *Conn, events poller.Events, queue State, now time.Durat
 	if events&poller.Hangup != 0 && l.reactor.config.CancelOnDisconnect && c.owner != nil && c.PeerLeft() {
 		c.owner.Cancel()
 	}
-	if at := slot.List(); events&(poller.Readable|woken) != 0 && at >= Fresh {
+	if at := slot.List(); events&(poller.Readable|woken) != 0 && at >= Fresh && !c.isHijacked() {
 		l.table.Touch(c.slot, queue, now)
 	}
 }

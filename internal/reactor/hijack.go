@@ -26,7 +26,7 @@ func (t *Turn) Hijack(early *buffer.Buffer, mu *sync.Mutex, cancel func()) net.C
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if t.Conn = nil; l.table.Touch(c.slot, Hijacked, clock.Now()) {
+	if t.Conn = nil; l.table.Touch(c.slot, Waiting, clock.Now()) {
 		c.end.Store(ending{finishing, stats.Hijacked}.pack())
 		c.owner = &h.owner
 	} else {
@@ -35,6 +35,8 @@ func (t *Turn) Hijack(early *buffer.Buffer, mu *sync.Mutex, cancel func()) net.C
 	}
 	return h
 }
+
+func (c *Conn) isHijacked() bool { return c.ending() == ending{finishing, stats.Hijacked} }
 
 // A hijacker is the Owner of a hijacked connection.
 type hijacker struct {
@@ -105,10 +107,6 @@ func (h *hijacked) Close() error {
 		return nil
 	}
 	h.owner.Release()
-	now := clock.Now()
-	c.loop.mu.Lock()
-	c.events |= poller.Readable // there may be input whose event a reader has taken
-	c.loop.park(c, Lingering, now)
-	c.loop.unlock()
+	c.post(poller.Readable) // for its first turn of lingering
 	return nil
 }

@@ -157,7 +157,7 @@ func (s *Session) endTurn(next reactor.State) (free bool) {
 }
 
 // handedOver stands for the state of a connection whose turn HTTP/2 has taken.
-const handedOver = reactor.Closed + 1
+const handedOver = reactor.Hijacked + 1
 
 // readClock is called before a turn uses the time. Most turns begin with a read,
 // and call it after that: a request's time must not precede its last byte.
