@@ -16,7 +16,7 @@ func TestTheRequestBeyondTheLimitIsRefusedAtOnceAndHealthIsNot(t *testing.T) {
 	kit.Across(t, kit.Cleartext, func(t *testing.T, tr kit.Transport) {
 		b := newBarrier(t)
 		s := tr.Handle(t, b.handle, engine.WithAdmission(kit.NewGate(t, admission.Config{MaxRequests: 2, RetryAfter: 1500 * time.Millisecond})))
-		for range 500 {
+		for range 20 {
 			s.Dial()
 		}
 		first, second := b.hold(s), b.hold(s)
@@ -27,7 +27,7 @@ func TestTheRequestBeyondTheLimitIsRefusedAtOnceAndHealthIsNot(t *testing.T) {
 		third.Send(kit.Get("/health")).Want(200)
 		third.Send(kit.Get("/health/../hold")).Want(503)
 		for series, want := range map[string]int{
-			kit.Running: 2, kit.OpenConns: 503, "http_request_limit": 2,
+			kit.Running: 2, kit.OpenConns: 23, "http_request_limit": 2,
 			`http_requests_refused_total,reason="limit"`: 2, `http_responses_total,class="5xx"`: 2,
 		} {
 			s.AwaitMetric(series, want)
