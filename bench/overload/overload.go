@@ -202,7 +202,7 @@ func measureCapacity(ctx context.Context, env *harness.Env, path string) (float6
 // run offers the workload to servers of its own.
 func (t *trial) run(ctx context.Context, env *harness.Env) error {
 	pkg, flags := serverPackage, t.setup.flags(t.workload)
-	warm, length := t.warmUp*t.unit, t.length*t.unit
+	warm, length := t.units(t.warmUp), t.units(t.length)
 	hangs := []string{"--hang-after", warm.String()}
 	if t.setup.proxy {
 		backend, err := env.Serve(ctx, serverPackage, hangs...)
@@ -236,3 +236,5 @@ func (t *trial) run(ctx context.Context, env *harness.Env) error {
 	clients.Wait()
 	return ctx.Err()
 }
+
+func (t *trial) units(n int) time.Duration { return time.Duration(n) * t.unit }

@@ -25,14 +25,14 @@ var (
 
 // goodput returns the timely replies of the first part of the trial, in percent of the
 // capacity. Those that come later would count for more than the capacity.
-func (t *trial) goodput(length time.Duration) float64 {
+func (t *trial) goodput(length int) float64 {
 	replies := 0.0
 	for _, e := range slices.Concat(t.sent...) {
-		if e.fate == answered && e.end <= (t.warmUp+length)*t.unit {
+		if e.fate == answered && e.end <= t.units(t.warmUp+length) {
 			replies++
 		}
 	}
-	return 100 * replies / (t.capacity * (length * t.unit).Seconds())
+	return 100 * replies / (t.capacity * t.units(length).Seconds())
 }
 
 // share returns the percentage of the requests that met one of the fates.

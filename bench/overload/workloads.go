@@ -46,7 +46,7 @@ type workload struct {
 	flows            []flow // othersAnswered is of all but the first
 	capacity         float64
 	deadline, target time.Duration
-	warmUp, length   time.Duration // in multiples of the harness's duration
+	warmUp, length   int // in multiples of the harness's duration
 	measures         []measure
 }
 
