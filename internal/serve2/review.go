@@ -58,6 +58,9 @@ func (c *Conn) stallCheck() time.Duration {
 func (c *Conn) review(now time.Duration) {
 	if c.ending.inputEnded || passed(c.timer.at, now) {
 		c.timer.stop()
+		if c.output.backlog.Bytes > 0 {
+			c.flush() // a slow client's progress shows only by trying
+		}
 		c.reviewStreams(now)
 		c.reviewConn(now)
 	}
