@@ -52,13 +52,17 @@ func (c http2Client) send(ctx context.Context, r load.Request, body io.Reader) (
 func (t *traffic) stream(c http2Client, random *rand.Rand) {
 	r := randomRequest(random, true)
 	var body io.Reader
+	text := strings.NewReader(r.Body)
 	if r.Body != "" {
-		body = strings.NewReader(r.Body)
-		if random.IntN(2) == 0 {
+		if body = text; random.IntN(2) == 0 {
 			body = io.MultiReader(body) // it has no length, and net/http cannot send it again after a GOAWAY
 		}
 	}
 	reply, err := c.send(context.Background(), r, body) // it finishes even if the traffic stops
+	// net/http fails a request that it never sent, if a GOAWAY comes just after it has chosen the connection.
+	for err != nil && strings.HasSuffix(err.Error(), "cannot rewind body after connection loss") && text.Len() == len(r.Body) {
+		reply, err = c.send(context.Background(), r, body)
+	}
 	if err != nil {
 		err = fmt.Errorf("HTTP/2: %w", err)
 	} else if reply.Status == http.StatusOK {

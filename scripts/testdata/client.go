@@ -14,6 +14,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -80,8 +81,7 @@ func load(client *http.Client, url string) {
 		workers.Go(func() {
 			for n := started.Add(1); n <= *total; n = started.Add(1) {
 				body := fmt.Append(nil, "request ", n)
-				// The wrapper keeps net/http from rewinding the body, so a request that crosses a GOAWAY must be served.
-				resp := must(client.Post(url, "text/plain", io.MultiReader(bytes.NewReader(body))))
+				resp := must(postOnce(client, url, bytes.NewReader(body)))
 				if got := must(io.ReadAll(resp.Body)); !bytes.Equal(got, body) {
 					log.Fatalf("%s: status %d, body %q", body, resp.StatusCode, got)
 				}
@@ -91,4 +91,15 @@ func load(client *http.Client, url string) {
 	}
 	workers.Wait()
 	fmt.Printf("%d answered on %d connections\n", *total, connections.Load())
+}
+
+// postOnce keeps net/http from rewinding the body, so a request that crosses a GOAWAY must be served.
+// It repeats only one that net/http never sent, because a GOAWAY came just after it had chosen the connection.
+func postOnce(client *http.Client, url string, body *bytes.Reader) (*http.Response, error) {
+	for size := body.Len(); ; {
+		resp, err := client.Post(url, "text/plain", io.MultiReader(body))
+		if err == nil || !strings.HasSuffix(err.Error(), "cannot rewind body after connection loss") || body.Len() < size {
+			return resp, err
+		}
+	}
 }
