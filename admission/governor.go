@@ -10,17 +10,18 @@ import (
 )
 
 const (
-	ticksPerTarget = 32
+	ticksPerTarget = 64
 	clockEvery     = 16                    // on a brisk route, one request in this many reads the clock
-	burst          = 64                    // the requests that overfull routes may hold between them
+	burst          = 56                    // the requests that overfull routes may hold between them
+	hungAfter      = 4                     // targets without a reply
 	timeSlice      = 10 * time.Millisecond // how long Go lets a goroutine compute while others wait
 )
 
 // governor holds a gate to its TargetLatency. Requests add to their route's
 // counters, and once in each tick one of them stops to review every route.
 // A route is suspect if it holds more than its history explains, and overfull
-// if besides it would not finish that within the target. The limiter takes
-// overfull routes, and lets them go when it has had nothing to refuse for a while.
+// if besides it would not finish that within the target. The limiter takes overfull routes, and
+// lets them go when it has had nothing to refuse for a while, or finds that they do not queue.
 type governor struct {
 	gate         *Gate
 	target, tick time.Duration
@@ -37,7 +38,7 @@ type governor struct {
 
 func newGovernor(gate *Gate, target time.Duration) *governor {
 	target = min(target, 24*time.Hour) // multiples of a longer one could overflow
-	g := &governor{gate: gate, target: target, tick: max(target/ticksPerTarget, time.Millisecond), patience: max(4*target, time.Second)}
+	g := &governor{gate: gate, target: target, tick: max(target/ticksPerTarget, time.Millisecond), patience: max(hungAfter*target, time.Second)}
 	g.limiter.target, g.limiter.routes = target, &g.routes.slots
 	g.routes.seed, g.clients.seed = maphash.MakeSeed(), maphash.MakeSeed()
 	for i := range g.routes.slots {
@@ -114,7 +115,8 @@ func (g *governor) review(now time.Duration, tick int64) {
 	g.uneasy.Store(surplus > minQueue || g.limiter.set.Load() != 0)
 	g.surplus = surplus
 	for slot, f := range findings {
-		if f.proven || f.held > 0 && held > burst && (growth >= minQueue/2 || f.lasting) {
+		swelling := growth >= minQueue/2 || f.lasting
+		if f.proven || f.held > 0 && held > burst && swelling {
 			g.limiter.add(slot, f.places, now)
 		}
 	}
@@ -141,30 +143,33 @@ func (g *governor) examine(r *route, crowd float64, now time.Duration) finding {
 		f.most = min(f.most, 1.5*f.bare+unit)
 	}
 	r.surplus = running - 1.1*f.bare
-	r.brisk.Store(!crowded && f.usual < g.tick && r.arrivals.growth(g.tick, g.tick) >= 2*clockEvery)
+	r.brisk.Store(!crowded && f.usual < g.tick && r.arrivals.growth(g.tick, g.tick) >= clockEvery)
 	if r.suspect.Store(running > f.most || r.writtenOff.Load() > 0); running <= f.most {
-		r.calmAt, r.fittedAt, r.calmRunning = now, now, running
+		r.calmAt, r.fittedAt, r.calmRunning, r.pause = now, now, running, 0
+		return finding{}
+	}
+	if !crowded && r.awaited(f.usual, now) {
 		return finding{}
 	}
 	// Quick replies excuse a brief stall. After that they are hits in a cache, and say nothing of the queue.
-	done, window := &r.ends, max(g.target, f.usual)
-	if now-r.calmAt > g.target/2 {
+	done := &r.ends
+	if now-r.calmAt > g.target/3 {
 		done = &r.finishes
 	}
-	pace, goal := max(done.rate(window, g.tick), done.rate(min(now-r.calmAt+f.usual, window), g.tick)), g.limiter.goal(f.usual)
-	// No history of this size can rule out that one request in a dozen is of a very slow kind.
-	span, late := 2*g.patience, r.late.Load() >= enoughSamples
-	gained := min(running-f.likely, r.arrivals.growth(span, g.tick)-r.ends.growth(span, g.tick))
-	if running <= pace*max(g.target, goal).Seconds() || !crowded && !late && gained < r.finishes.growth(span, g.tick)/12 {
+	pace, goal := done.rate(max(g.target, f.usual), g.tick), g.limiter.goal(f.usual)
+	fits := running <= pace*max(g.target, goal).Seconds()
+	if fits || !crowded && r.stragglersExplain(running, f, now) {
 		r.fittedAt = now
 		return finding{}
 	}
 	if r.trial = int64(running / 2); crowded {
 		r.trial = 0
+	} else if f.usual == 0 {
+		r.trial = 1 // it is suspect only for never having answered
 	}
 	lasting := now-r.fittedAt > g.target+f.usual
-	proven := crowded || lasting && late && running >= minQueue*unit
-	return finding{running / unit, (running - r.calmRunning) / unit, done.rate(window, g.tick) * goal.Seconds(), lasting, proven}
+	allLate := r.late.Load() >= enoughSamples && running >= minQueue*unit
+	return finding{running / unit, (running - r.calmRunning) / unit, pace * goal.Seconds(), lasting, crowded || lasting && allLate}
 }
 
 // extend moves a time on to t, and leaves its cache line alone if it is within slack of that.

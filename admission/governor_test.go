@@ -55,7 +55,7 @@ func TestOverloadIsAnsweredAtCapacityFromItsOnsetAndThenForgotten(t *testing.T) 
 				if limit := w.gate.Limit(); limit != 0 {
 					t.Errorf("the limit is still %d two seconds later", limit)
 				}
-				if o := w.outcome(overload); o.goodput < 0.9*b.capacity || o.timedOut > o.sent/50 {
+				if o := w.outcome(overload); o.goodput < 0.9*b.capacity || o.timedOut > o.sent/100 {
 					t.Errorf("capacity is %.0f/s; %v", b.capacity, o)
 				}
 				if o := w.outcome(after.skip(simTarget)); o.refused > 0 {
@@ -136,18 +136,12 @@ func TestHandlersThatDoNotQueueAreNeverRefused(t *testing.T) {
 	}
 }
 
-// Until its requests return, this looks just like a dependency filling up.
-func TestARouteThatBecomesSlowerForGoodIsLetGo(t *testing.T) {
-	for slower, within := range map[time.Duration]time.Duration{40 * ms: 0, 100 * ms: 3 * second, 900 * ms: 25 * second} {
+// Until later requests return, this looks just like a dependency filling up.
+func TestASuddenSwitchToSlowerRequestsCostsFewRefusals(t *testing.T) {
+	for _, slower := range []time.Duration{40 * ms, 100 * ms, 900 * ms} {
 		simulate(t, slower.String(), func(t *testing.T, w *world) {
 			w.poisson(w.sleeper(w.about(20*ms)), 400, 2*second)
-			s := w.sleeper(w.about(slower))
-			w.poisson(s, 2000, within)
-			after := w.poisson(s, 2000, 12*slower+2*second)
-			if limited := w.gate.LimitedRoutes(); len(limited) > 0 {
-				t.Errorf("still limited: %v", limited)
-			}
-			if o := w.outcome(after); o.refused > 0 {
+			if o := w.outcome(w.poisson(w.sleeper(w.about(slower)), 2000, 3*second)); o.refused > o.sent/50 {
 				t.Error(o)
 			}
 		})
@@ -236,7 +230,7 @@ func TestAHungRouteGetsATrickleUntilItIsMended(t *testing.T) {
 			// The stuck requests never return, but new ones would.
 			mended := w.poisson(healthy, 200, 6*second)
 
-			if o := w.outcome(hung.skip(2 * second)); o.throughput > 8 {
+			if o := w.outcome(hung.skip(2 * second)); o.throughput > 5 {
 				t.Errorf("while hung: %v", o)
 			}
 			if o := w.outcome(mended.skip(3 * second)); o.refused > 0 {
@@ -261,9 +255,9 @@ func TestServiceResumesSoonAfterAnOutageEnds(t *testing.T) {
 	}
 }
 
-func TestVerySlowHandlersPassForAStallOnlyUntilSomeHaveReturned(t *testing.T) {
+func TestVerySlowHandlersPassForAStallOnlyUntilOneHasReturned(t *testing.T) {
 	simulate(t, "3s", func(t *testing.T, w *world) {
-		if o := w.outcome(w.poisson(w.sleeper(w.about(3*second)), 100, 90*second).skip(4 * second)); o.refused > 0 {
+		if o := w.outcome(w.poisson(w.sleeper(w.about(3*second)), 100, 90*second).skip(3 * second)); o.refused > 0 {
 			t.Error(o)
 		}
 	})

@@ -32,9 +32,7 @@ func (h *history) forget() {
 
 // recruit asks for a witness if one is due. An odd state that lasts and does no harm becomes the usual one, slowly.
 func (h *history) recruit(now, target time.Duration, asLikely bool) {
-	n, since := h.enlisted.Load(), now-h.recruitedAt
-	filling := n > 0 && n < witnesses // one at a time then, or the quick would be ahead
-	if since >= 4*target || asLikely && (filling && since >= target/8 && h.latencies[n-1].Load() > 0 || !filling && since >= target/2) {
+	if since := now - h.recruitedAt; since >= 4*target || asLikely && since >= target/2 {
 		h.recruitedAt = now
 		h.wanted.Store(true)
 	}

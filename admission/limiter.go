@@ -26,11 +26,12 @@ type limiter struct {
 	backlog atomic.Int64  // places taken under a higher limit, which must come back before a round is measured
 
 	// Under table.mu.
-	began          time.Duration
-	own            time.Duration // the routes' latency with no queue; 0 until a probe finds it
-	latency        time.Duration // in the last round
-	rate           float64       // places a second, in the last round
-	unprobed, easy int           // rounds since a probe (0 during one), and in a row well within the goal
+	began    time.Duration
+	own      time.Duration // the routes' latency with no queue; 0 until a probe finds it
+	latency  time.Duration // in the last round
+	rate     float64       // places a second, in the last round
+	unprobed int           // rounds since a probe; 0 during one
+	evidence tally         // the backlog that they were limited for, until a round meets the goal
 }
 
 // tally is a reading of a route's counters, or a sum of differences between readings.
@@ -42,9 +43,12 @@ func (r *route) since(t tally) tally {
 
 func (t tally) latency() time.Duration { return time.Duration(t.work/t.finished) * time.Microsecond }
 
-// members yields the limited routes.
-func (l *limiter) members(yield func(*route) bool) {
-	for set := l.set.Load(); set != 0 && yield(&l.routes[bits.TrailingZeros64(set)]); {
+// places returns what the finished work held, on average, over that time.
+func (t tally) places(d time.Duration) float64 { return float64(t.work) / 1e6 / d.Seconds() }
+
+// members yields the limited routes and their slots.
+func (l *limiter) members(yield func(int, *route) bool) {
+	for set := l.set.Load(); set != 0 && yield(bits.TrailingZeros64(set), &l.routes[bits.TrailingZeros64(set)]); {
 		set &= set - 1
 	}
 }
@@ -53,11 +57,11 @@ func (l *limiter) members(yield func(*route) bool) {
 // others are then refused in their stead. Weight plays no part, or a low limit would starve heavy requests.
 func (l *limiter) hasRoom(r *route, a allowance) bool {
 	var held, least int64
-	if a == critical {
-		least = l.backlog.Load() // it need not wait for that to drain
+	if a.quarters > ordinary.quarters {
+		least = l.backlog.Load() // modest and critical requests need not wait for that to drain
 	}
 	stretch := func(limit *atomic.Int64) int64 { return max((limit.Load()*a.quarters+3)/4, least) }
-	for m := range l.members {
+	for _, m := range l.members {
 		held += min(m.running(), stretch(&m.limit))
 	}
 	return held < stretch(&l.limit) && r.running() < stretch(&r.limit)
@@ -70,7 +74,7 @@ func (l *limiter) goal(own time.Duration) time.Duration { return max(l.target/2,
 // add limits a route that can use that many places.
 func (l *limiter) add(slot int, places float64, now time.Duration) {
 	if l.set.Or(1<<slot) == 0 {
-		l.own, l.unprobed, l.easy = 0, 1, 0
+		l.own, l.unprobed, l.evidence = 0, 1, tally{}
 	}
 	r := &l.routes[slot]
 	r.share, r.accused = places, r.since(tally{})
@@ -80,18 +84,22 @@ func (l *limiter) add(slot int, places float64, now time.Duration) {
 	l.backlog.Add(l.limit.Load()) // those let in next may wait behind the work of handlers that gave up
 }
 
-// reconsider lifts a route's limit if it has refused nothing for a while, or its backlog took only the usual time.
+// reconsider lifts a route's limit if it has refused nothing for a while, or if
+// the alarm was false: the route has only paused, or its backlog took the usual time.
 func (l *limiter) reconsider(slot int, usual, now time.Duration) {
-	r, cleared := &l.routes[slot], false
+	r := &l.routes[slot]
+	falseAlarm := r.paused(usual, now)
 	if t := r.since(r.accused); r.trial != 0 && t.finished >= r.trial {
-		r.trial, cleared = 0, t.latency() <= usual+usual/4
+		r.trial, falseAlarm = 0, usual == 0 || t.latency() <= usual+usual/4
 	}
-	if !cleared && now-time.Duration(r.refusedAt.Load()) <= 8*l.goal(l.own) {
-		return
+	if falseAlarm || now-time.Duration(r.refusedAt.Load()) > 8*l.goal(l.own) {
+		l.lift(slot, now)
 	}
-	if r.calmAt, r.fittedAt = now, now; !cleared && l.own > l.goal(usual) {
-		r.history.forget() // it has become slower for good
-	}
+}
+
+func (l *limiter) lift(slot int, now time.Duration) {
+	r := &l.routes[slot]
+	r.calmAt, r.fittedAt = now, now
 	if r.limit.Store(0); l.set.And(^(1 << slot)) == 1<<slot {
 		l.limit.Store(0)
 	}
@@ -101,10 +109,10 @@ func (l *limiter) reconsider(slot int, usual, now time.Duration) {
 func (l *limiter) beginRound(now time.Duration, limit float64) {
 	limit = math.Ceil(min(max(limit, 1), 1<<50))
 	shares, running := 1e-9, int64(0)
-	for r := range l.members {
+	for _, r := range l.members {
 		shares, running = shares+r.share, running+r.running()
 	}
-	for r := range l.members {
+	for _, r := range l.members {
 		r.began = r.since(tally{})
 		r.limit.Store(int64(min(2*limit*(r.share+1e-9)/shares+1, limit)))
 	}
@@ -117,27 +125,48 @@ func (l *limiter) beginRound(now time.Duration, limit float64) {
 
 // steer ends the round if it is complete.
 func (l *limiter) steer(now time.Duration) {
-	all, unit, refused := tally{}, 1.0, false
-	for r := range l.members {
+	all, unit, refused, hung := tally{}, 1.0, false, true
+	for _, r := range l.members {
 		t := r.since(r.began)
 		all = tally{all.gone + t.gone, all.finished + t.finished, all.work + t.work}
 		unit, refused = max(unit, r.history.unit()), refused || int64(l.began) <= r.refusedAt.Load()
+		hung = hung && int64(now-r.endedAt) > r.horizon.Load()/2
 	}
 	limit, gone, age := float64(l.limit.Load()), float64(all.gone), now-l.began
+	measured := age >= l.target/2 && gone >= limit && (gone >= enoughSamples*unit || age >= 2*l.target)
 	switch {
 	case limit == 0 || all.gone < l.backlog.Load():
 	case l.backlog.Load() > 0:
+		if l.own == 0 && l.unprobed == 1 {
+			l.evidence = all
+		}
 		l.beginRound(now, limit)
 		l.backlog.Store(0)
-	case age >= l.target/2 && gone >= limit && (gone >= enoughSamples*unit || age >= 2*l.target):
-		for r := range l.members {
-			r.share += (float64(r.since(r.began).work)/1e6/age.Seconds() - r.share) / 2
+	case measured && l.refutes(all, max(limit, all.places(age))):
+		for slot, r := range l.members {
+			r.history.forget()
+			l.lift(slot, now)
 		}
-		if refused { // light traffic says nothing of capacity
+	case measured:
+		for _, r := range l.members {
+			r.share += (r.since(r.began).places(age) - r.share) / 2
+		}
+		if hung {
+			limit = unit
+		} else if refused { // light traffic says nothing of capacity
 			limit = l.nextLimit(limit, unit, all, age)
 		}
 		l.beginRound(now, limit)
 	}
+}
+
+// refutes reports whether a round that held so many places shows the routes to be slower, and not queueing:
+// a quarter as many requests took about as long as the backlog did.
+func (l *limiter) refutes(round tally, places float64) bool {
+	if round.finished == 0 || round.latency() <= l.goal(0) {
+		l.evidence = tally{}
+	}
+	return float64(l.evidence.finished) >= 4*places && round.latency() > l.evidence.latency()*7/10
 }
 
 // nextLimit draws the conclusions from a round of that length. Little's law alone would starve routes
@@ -157,17 +186,13 @@ func (l *limiter) nextLimit(limit, unit float64, t tally, length time.Duration) 
 		}
 		l.own = latency
 	}
-	goal := l.goal(l.own)
-	if l.easy++; rate*goal.Seconds() < 1.2*limit {
-		l.easy = 0
-	}
 	// A miss brings the probe nearer. Once their own latency is known, one request too many is just rounding.
-	if latency > goal+goal/10 && (l.own == 0 || latency.Seconds()*(limit-unit) > goal.Seconds()*limit) {
+	goal := l.goal(l.own)
+	rounding := l.own != 0 && latency.Seconds()*(limit-unit) <= goal.Seconds()*limit
+	if latency > goal+goal/10 && !rounding {
 		l.unprobed += probeEvery / 2
 	}
-	if l.easy >= 3 {
-		return 2 * limit
-	} else if l.unprobed > probeEvery {
+	if l.unprobed > probeEvery {
 		l.unprobed = 0
 		return math.Floor(limit / 2)
 	}

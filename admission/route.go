@@ -29,6 +29,8 @@ type route struct {
 	named                    bool // by Config.Route
 	arrivals, ends, finishes series
 	usedAt, calmAt, fittedAt time.Duration // when it last had a request, was not suspect, and was not overfull
+	endedAt, pausedAt        time.Duration // when it last ended a request or held none, and was last paused
+	pause                    time.Duration // how long that pause was; 0 once it has been judged
 	calmRunning, surplus     float64       // what it held at calmAt, and holds beyond its bare forecast
 	accused, began           tally         // when it was limited, and when the limiter's round began
 	share                    float64       // the places that its finished work has lately taken
@@ -53,8 +55,8 @@ func (r *route) leave(t *Ticket, took time.Duration, status int) {
 	}
 	if took > g.target {
 		r.late.Add(1)
-		if extend(&r.horizon, 2*took, 0); took > 2*g.patience {
-			r.writtenOff.Store(0) // they may only be slow, as this one was
+		if extend(&r.horizon, 2*took, 0); took > 2*g.patience && r.writtenOff.Load() > 0 {
+			r.writtenOff.Add(-t.weight) // it was only slow
 		}
 	} else if r.late.Load() != 0 {
 		r.late.Store(0)
@@ -80,12 +82,50 @@ func (r *route) update(now time.Duration, tick int64) {
 	if r.arrivals.extend(tick, r.admitted.Load()) {
 		r.usedAt = now
 	}
-	r.ends.extend(tick, r.ended.Load())
+	if r.ends.extend(tick, r.ended.Load()) || inFlight == 0 {
+		r.endedAt = now
+	}
 	r.finishes.extend(tick, r.finished.Load())
-	r.writtenOff.Store(min(max(r.writtenOff.Load(), inFlight-int64(r.arrivals.growth(horizon, g.tick))), inFlight))
+	r.writtenOff.Store(min(max(0, r.writtenOff.Load(), inFlight-int64(r.arrivals.growth(horizon, g.tick))), inFlight))
 }
 
-const seriesTicks = 512
+// stragglersExplain reports whether requests of a rare and very slow kind could be all that is amiss. No history
+// of this size can rule out one in a dozen. It can rule out that half of the replies just due are missing.
+func (r *route) stragglersExplain(running float64, f forecast, now time.Duration) bool {
+	span, lately, tick := 2*r.governor.patience, max(now-r.calmAt, f.usual/4), r.governor.tick
+	gained := min(running-f.likely, r.arrivals.growth(span, tick)-r.ends.growth(span, tick))
+	due := r.arrivals.growth(lately+f.usual, tick) - r.arrivals.growth(f.usual, tick)
+	missing := due - r.ends.growth(lately, tick)
+	return gained < r.finishes.growth(span, tick)/12 && missing < max(due/2, minQueue/2*r.history.unit())
+}
+
+// paused reports whether the route fell silent as it became suspect, for longer than chance explains, but is not yet hung.
+func (r *route) paused(usual, now time.Duration) bool {
+	g, silence := r.governor, now-r.endedAt
+	missed := r.ends.growth(silence+g.target, g.tick) * float64(silence) / float64(g.target)
+	return r.endedAt <= r.calmAt+usual && silence > usual+g.tick && missed >= minQueue && silence < hungAfter*g.target
+}
+
+// awaited reports whether it is too soon to judge a suspect route. A queue goes on answering, so a
+// route that pauses has hung or become slower. Once it finishes work again it gets as long again.
+// If by then it finishes about as fast as requests arrive, nothing queues and its history is out of date.
+func (r *route) awaited(usual, now time.Duration) bool {
+	if r.paused(usual, now) {
+		r.pause, r.pausedAt = now-r.endedAt, now
+		return true
+	}
+	span, tick := r.pause/2, r.governor.tick
+	if resumed := now - r.pausedAt; r.pause == 0 || resumed < r.pause {
+		return r.pause != 0 && r.finishes.growth(resumed, tick) > 0
+	}
+	keepsUp := r.finishes.growth(span, tick) >= max(0.7*r.arrivals.growth(span, tick), enoughSamples)
+	if r.pause = 0; keepsUp {
+		r.history.forget()
+	}
+	return keepsUp
+}
+
+const seriesTicks = 1024
 
 // series remembers a counter's value at each of the latest ticks.
 type series struct {

@@ -60,7 +60,7 @@ func (g *Gate) LimitedRoutes() []RouteLimit {
 	gov.routes.mu.Lock()
 	defer gov.routes.mu.Unlock()
 	byName := map[string]RouteLimit{}
-	for r := range gov.limiter.members {
+	for _, r := range gov.limiter.members {
 		name := r.label()
 		limit := min(int64(byName[name].Limit)+r.limit.Load(), gov.limiter.limit.Load())
 		byName[name] = RouteLimit{name, int(min(limit, math.MaxInt)), byName[name].InFlight + int(r.inFlight())}

@@ -134,11 +134,10 @@ func TestOthersSucceedBesideAnOverload(t *testing.T) {
 			return w.bystander(w.hangsAt(5*second), w.about(ms))
 		}},
 		{"polite clients of the SQL pool", 85, func(w *world) float64 { return w.polite(w.sqlPool(), 400) }},
-		// 8x100ms has lower floors: the second of work that gets in at the onset makes everyone late.
-		{"polite clients of 8x100ms", 80, func(w *world) float64 { return w.polite(w.pool(8, fixed(100*ms)), 80) }},
+		{"polite clients of 8x100ms", 85, func(w *world) float64 { return w.polite(w.pool(8, fixed(100*ms)), 80) }},
 		{"polite clients of a CPU", 85, func(w *world) float64 { return w.polite(w.cpu(w.about(2*ms)), 500) }},
 		{"critical requests to the SQL pool", 95, func(w *world) float64 { return w.critical(w.sqlPool(), 400) }},
-		{"critical requests to 8x100ms", 85, func(w *world) float64 { return w.critical(w.pool(8, fixed(100*ms)), 80) }},
+		{"critical requests to 8x100ms", 95, func(w *world) float64 { return w.critical(w.pool(8, fixed(100*ms)), 80) }},
 		{"critical requests to a CPU", 95, func(w *world) float64 { return w.critical(w.cpu(w.about(2*ms)), 500) }},
 		{"critical requests under a cap alone", 95, func(w *world) float64 {
 			w.config.MaxRequests = 32

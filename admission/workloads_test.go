@@ -83,9 +83,20 @@ func TestHarderWorkloads(t *testing.T) {
 			w.poisson(w.sleeper(w.about(20*ms)), 400, 5*second)
 			return w.outcome(w.poisson(w.sleeper(w.about(200*ms)), 400, 30*second)).successes()
 		}},
-		{"admitted: 20ms becomes 700ms for good, for 30s", 55, func(w *world) float64 {
+		{"admitted: 20ms becomes 700ms for good, for 30s", 99, func(w *world) float64 {
 			w.poisson(w.sleeper(w.about(20*ms)), 400, 5*second)
 			return w.outcome(w.poisson(w.sleeper(w.about(700*ms)), 400, 30*second)).successes()
+		}},
+		{"admitted: 20ms becomes an erratic 400ms in a 5x surge, for 30s", 75, func(w *world) float64 {
+			w.poisson(w.sleeper(w.about(20*ms)), 100, 5*second)
+			return w.outcome(w.poisson(w.sleeper(w.exponential(400*ms)), 500, 30*second)).throughput / 5
+		}},
+		{"goodput: a pool slows twentyfold under steady load, for 30s", 45, func(w *world) float64 {
+			return w.outcome(w.overload(w.slowsAt(5*second, 400*ms), 400, 0.5, 30*second)).goodput / 0.2
+		}},
+		{"admitted: 1ms at 5,000 a second, from 8s after a hang", 100, func(w *world) float64 {
+			w.overload(w.hangsAt(5*second), 400, 0.5, 10*second)
+			return w.outcome(w.poisson(w.sleeper(w.about(ms)), 5000, 9*second).skip(8 * second)).successes()
 		}},
 		{"admitted: a dependency stalls for 200ms every 3s", 99, func(w *world) float64 {
 			w.poisson(w.sleeper(func() time.Duration { return 5*ms + stall(w.now) }), 1000, 15*second)
