@@ -96,7 +96,7 @@ func (r *route) stragglersExplain(running float64, f forecast, now time.Duration
 	gained := min(running-f.likely, r.arrivals.growth(span, tick)-r.ends.growth(span, tick))
 	due := r.arrivals.growth(lately+f.usual, tick) - r.arrivals.growth(f.usual, tick)
 	missing := due - r.ends.growth(lately, tick)
-	return gained < r.finishes.growth(span, tick)/12 && missing < max(due/2, minQueue/2*r.history.unit())
+	return gained < r.finishes.growth(span, tick)/12 && missing < max(due/2, minQueue*3/4*r.history.unit())
 }
 
 // paused reports whether the route fell silent as it became suspect, for longer than chance explains, but is not yet hung.
@@ -108,17 +108,17 @@ func (r *route) paused(usual, now time.Duration) bool {
 
 // awaited reports whether it is too soon to judge a suspect route. A queue goes on answering, so a
 // route that pauses has hung or become slower. Once it finishes work again it gets as long again.
-// If by then it finishes about as fast as requests arrive, nothing queues and its history is out of date.
+// If by then it holds little more than arrived in one such pause, nothing queues and its history is out of date.
 func (r *route) awaited(usual, now time.Duration) bool {
 	if r.paused(usual, now) {
 		r.pause, r.pausedAt = now-r.endedAt, now
 		return true
 	}
-	span, tick := r.pause/2, r.governor.tick
+	tick := r.governor.tick
 	if resumed := now - r.pausedAt; r.pause == 0 || resumed < r.pause {
 		return r.pause != 0 && r.finishes.growth(resumed, tick) > 0
 	}
-	keepsUp := r.finishes.growth(span, tick) >= max(0.7*r.arrivals.growth(span, tick), enoughSamples)
+	keepsUp := r.finishes.growth(r.pause, tick) >= enoughSamples && float64(r.running()) <= r.arrivals.growth(usual+r.pause*4/3, tick)
 	if r.pause = 0; keepsUp {
 		r.history.forget()
 	}
