@@ -58,7 +58,8 @@ func (l *limiter) members(yield func(int, *route) bool) {
 func (l *limiter) hasRoom(r *route, a allowance) bool {
 	var held, least int64
 	if a.quarters > ordinary.quarters {
-		least = l.backlog.Load() // modest and critical requests need not wait for that to drain
+		// It need not wait for the backlog to drain, unless that is so long that the reply would be useless.
+		least = min(l.backlog.Load(), 5*l.limit.Load())
 	}
 	stretch := func(limit *atomic.Int64) int64 { return max((limit.Load()*a.quarters+3)/4, least) }
 	for _, m := range l.members {
