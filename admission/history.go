@@ -66,6 +66,7 @@ type forecast struct {
 // as one witness, the route would hold just those that arrived within that time.
 // The mean over the witnesses is the forecast, and their spread gives its error.
 // A pending witness is taken to need half the horizon, as is one of a kind not yet seen.
+// The first few witnesses may all be quick by chance, so their latencies are stretched a little.
 func (r *route) forecast() forecast {
 	var n, sum, squares, bare float64
 	var total, returned time.Duration
@@ -74,7 +75,7 @@ func (r *route) forecast() forecast {
 	for i := range h.latencies {
 		held, latency := unseen, time.Duration(h.latencies[i].Load())
 		if latency > 0 {
-			held, total, returned = r.arrivals.growth(latency, tick), total+latency, returned+1
+			held, total, returned = r.arrivals.growth(latency+latency/time.Duration(4*h.enlisted.Load()+1), tick), total+latency, returned+1
 			bare += (held - bare) / float64(returned)
 		}
 		if latency != 0 {

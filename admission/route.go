@@ -95,8 +95,9 @@ func (r *route) stragglersExplain(running float64, f forecast, now time.Duration
 	span, lately, tick := 2*r.governor.patience, max(now-r.calmAt, f.usual/4), r.governor.tick
 	gained := min(running-f.likely, r.arrivals.growth(span, tick)-r.ends.growth(span, tick))
 	due := r.arrivals.growth(lately+f.usual, tick) - r.arrivals.growth(f.usual, tick)
-	missing := due - r.ends.growth(lately, tick)
-	return gained < r.finishes.growth(span, tick)/12 && missing < max(due/2, minQueue*3/4*r.history.unit())
+	// A quicker route can afford to wait for more evidence.
+	missing := f.usual > r.governor.target/8 && due-r.ends.growth(lately, tick) >= max(due/2, minQueue*3/4*r.history.unit())
+	return gained < r.finishes.growth(span, tick)/12 && !missing
 }
 
 // paused reports whether the route fell silent as it became suspect, for longer than chance explains, but is not yet hung.
