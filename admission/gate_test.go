@@ -345,8 +345,11 @@ func TestEveryPartOfAGateMayBeUsedAtOnce(t *testing.T) {
 				quick, _ := g.Admit(get(madeUpPath(worker+i%100)), 0)
 				quick.Release(time.Microsecond)
 				stuck, _ := g.Admit(get("/stuck"), 0)
-				if held = append(held, stuck); i < 10 || i%1000 == 999 {
-					limited.CompareAndSwap(false, len(g.LimitedRoutes()) > 0)
+				if i%100 == 0 && len(g.LimitedRoutes()) > 0 {
+					limited.Store(true)
+				}
+				// The route stays stuck until it is seen to be limited, however the workers interleave.
+				if held = append(held, stuck); i < 10 || i%1000 == 999 && limited.Load() || i == 2999 {
 					for j := range held {
 						held[j].Release(5 * ms)
 					}
@@ -384,4 +387,34 @@ func BenchmarkAdmitAndRelease(b *testing.B) {
 			}
 		})
 	}
+}
+
+func TestMiddlewareFindsTheCapacityOfADependency(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		pool := make(chan struct{}, 8)
+		handler := mustNew(t, Config{TargetLatency: simTarget}).Middleware(func(*fasthttp.RequestCtx) {
+			pool <- struct{}{}
+			time.Sleep(20 * ms)
+			<-pool
+		})
+		const sent = 3600 // three times the capacity, for three seconds
+		inTime := make(chan bool, sent)
+		for range sent {
+			go func() {
+				ctx, start := get("/work"), time.Now()
+				handler(ctx)
+				inTime <- ctx.Response.StatusCode() == fasthttp.StatusOK && time.Since(start) <= simDeadline
+			}()
+			time.Sleep(second / 1200)
+		}
+		answered := 0
+		for range sent {
+			if <-inTime {
+				answered++
+			}
+		}
+		if answered < sent/3*9/10 {
+			t.Errorf("%d of %d were answered in time, want about a third", answered, sent)
+		}
+	})
 }

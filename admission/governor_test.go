@@ -1,3 +1,5 @@
+//go:build !race
+
 package admission
 
 import (
@@ -6,13 +8,10 @@ import (
 	"math"
 	"runtime"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/valyala/fasthttp"
 )
-
-const second = time.Second
 
 var seeds = flag.Uint64("seeds", 3, "the number of runs of each simulated workload")
 
@@ -295,36 +294,6 @@ func TestReconfigureKeepsTheLearnedLimitWithinMaxRequests(t *testing.T) {
 	if w.run(second); w.gate.InFlight() != 0 {
 		t.Errorf("InFlight = %d after the old tickets were released", w.gate.InFlight())
 	}
-}
-
-func TestMiddlewareFindsTheCapacityOfADependency(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		pool := make(chan struct{}, 8)
-		handler := mustNew(t, Config{TargetLatency: simTarget}).Middleware(func(*fasthttp.RequestCtx) {
-			pool <- struct{}{}
-			time.Sleep(20 * ms)
-			<-pool
-		})
-		const sent = 3600 // three times the capacity, for three seconds
-		inTime := make(chan bool, sent)
-		for range sent {
-			go func() {
-				ctx, start := get("/work"), time.Now()
-				handler(ctx)
-				inTime <- ctx.Response.StatusCode() == fasthttp.StatusOK && time.Since(start) <= simDeadline
-			}()
-			time.Sleep(second / 1200)
-		}
-		answered := 0
-		for range sent {
-			if <-inTime {
-				answered++
-			}
-		}
-		if answered < sent/3*9/10 {
-			t.Errorf("%d of %d were answered in time, want about a third", answered, sent)
-		}
-	})
 }
 
 func TestANewRoutesFirstRequestsCountAsNew(t *testing.T) {

@@ -12,7 +12,8 @@ import (
 )
 
 const (
-	ms = time.Millisecond
+	ms     = time.Millisecond
+	second = time.Second
 
 	simTarget   = 250 * ms
 	simDeadline = 500 * ms // the clients' timeout

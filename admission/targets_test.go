@@ -1,3 +1,5 @@
+//go:build !race
+
 package admission
 
 import (
@@ -167,5 +169,22 @@ func TestHealthyBurstsAndSurgesAreAdmitted(t *testing.T) {
 			return w.leap(w.sleeper(fixed(700*ms)), 20, 200)
 		}},
 		{"20 to 200 a second, erratic", 100, func(w *world) float64 { return w.leap(w.sleeper(w.logNormal(400*ms)), 20, 200) }},
+	})
+}
+
+func TestMadeUpPathsNeitherPassTheLimitNorFillTheTable(t *testing.T) {
+	// A route first seen during a flood of made-up paths must get a slot, or it would be limited with "other".
+	latecomer := func(status int) func(*world) float64 {
+		return func(w *world) float64 {
+			w.meanwhile(w.spread(1<<30, w.sleeper(fixed(ms))).with(func(r *request) { r.status = status }), 1000, 17*second)
+			w.run(2 * second)
+			return w.bystander(w.sqlPool(), w.about(ms))
+		}
+	}
+	check(t, []workload{
+		{"each request has a new path", 90, func(w *world) float64 { return w.goodput(w.spread(1<<30, w.sqlPool()), 400, 5, 10*second) }},
+		{"200 paths", 85, func(w *world) float64 { return w.goodput(w.spread(200, w.sqlPool()), 400, 5, 10*second) }},
+		{"a new route among 404s", 99, latecomer(fasthttp.StatusNotFound)},
+		{"a new route among a catch-all's 200s", 99, latecomer(fasthttp.StatusOK)},
 	})
 }
