@@ -15,22 +15,34 @@ type State struct {
 	closing  atomic.Int64
 	Forced   context.Context // ends when a deadline has passed
 
-	Stop  context.CancelFunc
 	Force context.CancelCauseFunc
 
-	// Children of Stopping. Registering takes a context's lock, so connections spread over them.
+	// These end with Stopping. Registering takes a context's lock, so connections spread over them.
 	shards [64]context.Context
+	stops  []context.CancelFunc
 }
 
 // New returns the state of a server that is not shutting down.
 func New() *State {
 	d := new(State)
-	d.Stopping, d.Stop = context.WithCancel(context.Background())
-	d.Forced, d.Force = context.WithCancelCause(context.Background())
-	for i := range d.shards {
-		d.shards[i], _ = context.WithCancel(d.Stopping) //nolint:govet // they end with their parent
+	stoppable := func() context.Context {
+		ctx, stop := context.WithCancel(context.Background())
+		d.stops = append(d.stops, stop)
+		return ctx
 	}
+	d.Stopping = stoppable()
+	for i := range d.shards {
+		d.shards[i] = stoppable()
+	}
+	d.Forced, d.Force = context.WithCancelCause(context.Background())
 	return d
+}
+
+// Stop ends Stopping.
+func (d *State) Stop() {
+	for _, stop := range d.stops {
+		stop()
+	}
 }
 
 // AfterStopping is context.AfterFunc on Stopping, for the connection with the given ID.
