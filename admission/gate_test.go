@@ -276,7 +276,7 @@ func TestRequestPathDoesNotAllocate(t *testing.T) {
 	var tickets [200]Ticket
 	var seen [TooLate + 1]bool
 	limited := false
-	allocs := testing.AllocsPerRun(1, func() {
+	allocs := testing.AllocsPerRun(10, func() {
 		for range 100 {
 			handler(work)
 		}
