@@ -166,7 +166,7 @@ func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Durat
 		return reactor.Resumed, now
 	case c.triage.on && c.canStart():
 		return reactor.Postponed, c.triage.queued
-	case c.canStart() || c.output.wantsFlush(&c.wire) || c.unread && c.wantsInput():
+	case c.canStart() || c.wantsFlush() || c.unread && c.wantsInput():
 		return reactor.Ready, now
 	case c.live > 0 || c.output.backlog.Bytes > 0 || c.ending.phase != serving || c.headSince != 0:
 		return reactor.Waiting, now
@@ -215,6 +215,7 @@ func (c *Conn) Release() {
 	}
 	c.timer.stop()
 	c.wire.Out.Release()
+	c.output.beforePause.Release()
 	c.budget().Release(&c.memory.claim)
 	c.conn.Stats().HTTP2.Add(-1)
 }

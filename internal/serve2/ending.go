@@ -8,6 +8,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/http2"
 	"github.com/fastserve/fastserve/internal/reactor"
@@ -20,6 +21,14 @@ const (
 	// identifier on one thread, and answered on another before writing that request.
 	goAwayPatience = 3 * time.Second
 	goAwayGrace    = 100 * time.Millisecond
+
+	// When a reply makes room for a request that Chromium has queued, and a GOAWAY comes
+	// just behind that reply, it fails the request and does not try again. So a client that
+	// has had many streams open within pauseMemory is sent nothing before the GOAWAY until
+	// it has answered a PING and then opened no stream for pauseQuiet, or for pausePatience.
+	pauseMemory   = 3 * time.Second
+	pauseQuiet    = 25 * time.Millisecond
+	pausePatience = 250 * time.Millisecond
 
 	// agePatience is how long retirement for age waits for a moment with no open
 	// stream. Some clients give up on their requests in flight at any GOAWAY.
@@ -43,6 +52,9 @@ type ending struct {
 	why        stats.Reason
 	by         time.Duration // when the phase ends at the latest
 	answered   bool          // the client has answered the warning's PING
+	manyOpenAt time.Duration
+	quietBy    time.Duration // when a pause ends, unless there are then more requests than these
+	requests   uint64
 	inputEnded bool
 	err        error // to be logged
 }
@@ -53,6 +65,7 @@ type endPhase uint8
 const (
 	serving  endPhase = iota
 	aged              // waiting for a good moment to warn
+	pausing           // sending nothing, until the client has acted on the replies so far
 	warned            // the first GOAWAY is sent, and streams are still accepted
 	goneAway          // the second is, and the open streams are finishing
 	failed            // no stream is left, and a GOAWAY says why
@@ -72,26 +85,63 @@ func (c *Conn) advise(why stats.Reason, now time.Duration) {
 
 // retire begins a graceful end, in which no request is lost.
 func (c *Conn) retire(why stats.Reason, now time.Duration) {
-	if e := &c.ending; e.phase < warned {
-		e.phase, e.why, e.by = warned, why, now+goAwayPatience
-		c.conn.Finish(why)
-		c.wire.Warn()
+	e := &c.ending
+	if e.phase >= pausing {
+		return
 	}
+	e.why = why
+	c.conn.Finish(why)
+	if c.requests < uint64(c.limit) || !c.manyOpen() && now-e.manyOpenAt > pauseMemory {
+		c.warn(now)
+		return
+	}
+	e.phase, e.by = pausing, now+pausePatience
+	c.wire.Ping()
+	c.output.beforePause, c.wire.Out = c.wire.Out, buffer.Buffer{}
+}
+
+// manyOpen reports whether the client may be at its limit of streams. The server sees
+// fewer open than the client does.
+func (c *Conn) manyOpen() bool { return c.live >= min(c.limit, 16) }
+
+// warn sends the first GOAWAY, ahead of whatever a pause has held back.
+func (c *Conn) warn(now time.Duration) {
+	var held buffer.Buffer
+	if c.ending.phase == pausing {
+		held, c.wire.Out = c.wire.Out, buffer.Buffer{}
+	}
+	c.ending.phase, c.ending.by = warned, now+goAwayPatience
+	c.wire.Warn()
+	c.wire.Out.Append(held.Bytes())
+	held.Release()
 }
 
 func (c *Conn) reviewEnding(now time.Duration) {
 	e := &c.ending
-	if e.phase < warned {
+	if e.phase < pausing {
 		c.reviewDismissal(now)
 	}
 	if e.phase == aged && (c.live == 0 || now >= e.by) {
 		c.retire(e.why, now)
+	}
+	if e.phase == pausing {
+		c.reviewPause(now)
 	}
 	if e.phase == warned && !e.answered && !c.wire.Pinging() {
 		e.answered, e.by = true, min(e.by, now+goAwayGrace)
 	}
 	if e.phase == warned && now >= e.by {
 		c.goAway(e.why)
+	}
+}
+
+func (c *Conn) reviewPause(now time.Duration) {
+	e := &c.ending
+	if !c.wire.Pinging() && (e.quietBy == 0 || c.requests != e.requests) {
+		e.quietBy, e.requests = now+pauseQuiet, c.requests
+	}
+	if now >= e.by || passed(e.quietBy, now) {
+		c.warn(now)
 	}
 }
 
@@ -153,6 +203,8 @@ func (c *Conn) over(now time.Duration) bool {
 
 func (e *ending) nextReview(now time.Duration) time.Duration {
 	switch e.phase {
+	case pausing:
+		return min(e.by, orNever(e.quietBy))
 	case aged, warned, failed:
 		return e.by
 	case goneAway:

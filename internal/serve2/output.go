@@ -28,12 +28,13 @@ const (
 
 // output is the state of writing. One goroutine at a time writes, and others append.
 type output struct {
-	writing    bool
-	again      bool // the socket may have gained room during that write
-	paused     bool // the connection is waiting for its output to go before it reads on
-	backlog    reactor.Backlog
-	gatherFrom time.Duration
-	moved      time.Duration // when data that had to wait was last seen to move
+	writing     bool
+	again       bool // the socket may have gained room during that write
+	paused      bool // the connection is waiting for its output to go before it reads on
+	backlog     reactor.Backlog
+	gatherFrom  time.Duration
+	beforePause buffer.Buffer // all that may be sent while the connection is pausing
+	moved       time.Duration // when data that had to wait was last seen to move
 
 	// As at the last review, to tell whether it has.
 	repaid         uint64
@@ -45,7 +46,9 @@ type wire = http2.Conn[*stream]
 
 func (o *output) congested(w *wire) bool { return w.Out.Len()+o.backlog.Bytes >= outputCap }
 
-func (o *output) unsent(w *wire) bool { return o.writing || o.backlog.Bytes > 0 || w.Out.Len() > 0 }
+func (o *output) unsent(w *wire) bool {
+	return o.writing || o.backlog.Bytes+o.beforePause.Len()+w.Out.Len() > 0
+}
 
 // limit returns how full the output buffer may be made with DATA. It leaves room for
 // the frame that crosses it, and for a few small ones.
@@ -54,11 +57,21 @@ func (o *output) limit() int { return writeSize - 17<<10 - o.backlog.Bytes }
 func (o *output) canPump(w *wire) bool { return w.CanPump() && w.Out.Len() < o.limit() }
 
 // wantsFlush reports whether there is output that no goroutine is about to write.
-func (o *output) wantsFlush(w *wire) bool { return !o.writing && (w.Out.Len() > 0 || o.canPump(w)) }
+func (c *Conn) wantsFlush() bool {
+	return !c.output.writing && (c.sendable().Len() > 0 || c.ending.phase != pausing && c.output.canPump(&c.wire))
+}
+
+// sendable returns the frames that are to be written next.
+func (c *Conn) sendable() *buffer.Buffer {
+	if c.ending.phase == pausing || c.output.beforePause.Len() > 0 {
+		return &c.output.beforePause
+	}
+	return &c.wire.Out
+}
 
 // pump frames what data it can, and moves on the streams that have none left.
 func (c *Conn) pump() {
-	for c.wire.CanPump() {
+	for c.wire.CanPump() && c.ending.phase != pausing {
 		s := c.wire.Pump(c.output.limit())
 		if s == nil {
 			return
@@ -81,11 +94,12 @@ func (c *Conn) flush() {
 	}
 	o.writing = true
 	for range flushWrites {
-		if c.pump(); c.wire.Out.Len() == 0 && (!o.again || !c.sender.Pending()) {
+		if c.pump(); c.sendable().Len() == 0 && (!o.again || !c.sender.Pending()) {
 			break
 		}
-		out := c.wire.Out
-		c.wire.Out, o.again = buffer.Buffer{}, false
+		next := c.sendable()
+		out := *next
+		*next, o.again = buffer.Buffer{}, false
 		c.mu.Unlock()
 		backlog, err := c.sender.Send(out.Bytes())
 		out.Release()
@@ -120,7 +134,7 @@ func (c *Conn) gather(now time.Duration) {
 // whatever remains to a turn.
 func (c *Conn) flushAside() {
 	c.flush()
-	if o := &c.output; !o.writing && (o.backlog.Bytes > 0 || o.wantsFlush(&c.wire) || !c.finished.empty() ||
+	if o := &c.output; !o.writing && (o.backlog.Bytes > 0 || c.wantsFlush() || !c.finished.empty() ||
 		!c.queued.empty() || c.ending.phase != serving || o.paused) {
 		c.conn.Wake()
 	}

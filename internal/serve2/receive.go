@@ -107,7 +107,9 @@ func (c *Conn) dispatch(e *http2.Event[*stream], arrived time.Duration) {
 func (c *Conn) open(st *stream, arrived time.Duration) {
 	c.live++
 	c.requests++
-	c.idleSince = arrived
+	if c.idleSince = arrived; c.manyOpen() {
+		c.ending.manyOpenAt = arrived
+	}
 	st.conn, st.number, st.arrived, st.readMoved = c, c.requests, arrived, arrived
 	st.window = http2.InitialWindow
 	c.queued.push(st)

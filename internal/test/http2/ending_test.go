@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -296,5 +297,25 @@ func TestAClientThatLeavesFreesAllThatItHeld(t *testing.T) {
 		c.Close()
 		s.AwaitEmpty()
 		s.AwaitMetric(kit.ClosedFor("client"), 1)
+	})
+}
+
+// Chromium fails a queued request if the reply that makes room for it has a GOAWAY just behind it.
+func TestAClientAtItsStreamLimitIsPingedAndSentNothingBeforeTheGOAWAY(t *testing.T) {
+	kit.Across(t, unalike, func(t *testing.T, tr kit.Transport) {
+		const streams = 20
+		release := make(chan struct{})
+		s := serve(t, tr, func(ctx *fasthttp.RequestCtx) { <-release; echo(ctx) },
+			engine.WithMaxConcurrentStreams(streams), engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 1}))
+		c := s.dialOver(t, h2client.Config{IgnorePings: true}, func(nc net.Conn) net.Conn { return nc })
+		open := c.getMany(streams, "/")
+		s.AwaitMetric(kit.Running, streams)
+		close(release)
+		for _, stream := range open {
+			c.want(stream, "200 /")
+			if state := c.State(); len(state.GoAways) == 0 || len(state.Pings) < 2 {
+				t.Fatalf("a reply came after %d GOAWAYs and %d PINGs", len(state.GoAways), len(state.Pings))
+			}
+		}
 	})
 }
