@@ -164,7 +164,7 @@ func (c *Context) Reset(bodyCap int) {
 	if ctx.Response.IsBodyStream() {
 		_ = ctx.Response.CloseBodyStream() // first, since its Close may still change the request
 	}
-	if cap(ctx.Response.Body()) > KeptBody {
+	if cap(c.ReplyBuffer()) > KeptBody {
 		*replyKeepBody.of(ctx) = false
 	}
 	ctx.Request.KeepBodyBuffer, ctx.Response.KeepBodyBuffer = false, false

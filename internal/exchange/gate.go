@@ -74,7 +74,9 @@ func (x *Exchange) endLease() (kept bool) {
 }
 
 func (x *Exchange) releaseTicket() {
-	x.endLease()
+	if x.lease != nil {
+		x.endLease()
+	}
 	x.ticket.Release(0)
 	if x.upload != nil {
 		x.upload.end(0, 0)

@@ -11,8 +11,8 @@ type lines struct {
 // next returns the bounds of the next line, without its CRLF. end is negative if
 // the line is incomplete.
 func (l *lines) next(b []byte) (start, end int, err *Error) {
-	i := min(l.searched, len(b)) // the limit may have been lowered
-	for {
+	i := min(l.searched, len(b))     // the limit may have been lowered
+	for i < len(b) && b[i] != '\r' { // as it is at once in an empty line
 		if i += ascii.IndexControl(b[i:]); i >= len(b) || b[i] != '\t' {
 			break
 		}

@@ -43,7 +43,7 @@ func (s *Session) receive() error {
 			return err
 		}
 	}
-	if !s.req.refused {
+	if !s.req.refused && (s.scanner.Length != 0 || s.scanner.Expect || s.x.Delivery == exchange.Streamed) {
 		if err := s.takeBody(); err != nil {
 			return err
 		}

@@ -185,10 +185,10 @@ func (s *Session) callHandler() {
 	}
 	var body []byte
 	if reply := &s.x.Ctx.Response; !reply.IsBodyStream() {
-		if len(reply.Body()) > buffer.Size && !s.req.isHead && !s.x.Ctx.Hijacked() {
+		if body = reply.Body(); len(body) > buffer.Size && !s.req.isHead && !s.x.Ctx.Hijacked() {
 			s.x.FitReply()
+			body = reply.Body()
 		}
-		body = reply.Body()
 	}
 	if s.deferred {
 		s.reclaim(body)

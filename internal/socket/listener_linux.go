@@ -23,6 +23,7 @@ type Listener struct {
 	// inherited is set once a connection has arrived with the options on it.
 	// Those that were queued before the listener had them need their own.
 	inherited bool
+	shared    bool // someone else has made the socket blocking before
 
 	accept func(uintptr) // made once, to keep Accept from allocating
 	fd     int
@@ -65,23 +66,30 @@ func NewListener(ln net.Listener, keepAlive net.KeepAliveConfig) *Listener {
 
 // Clone returns a listener on the same socket, for another goroutine.
 func (l *Listener) Clone() *Listener {
-	twin := &Listener{raw: l.raw, options: l.options, inherited: l.inherited}
+	twin := &Listener{raw: l.raw, options: l.options, inherited: l.inherited, shared: l.shared}
 	twin.accept = twin.acceptFrom
 	return twin
 }
 
 // acceptFrom does not count on the socket being non-blocking. Its duplicates share
 // that mode, and passing one to a child process clears it. The call would then sleep
-// whenever the child won a connection. In case the mode changes in between, the
-// scheduler is told of the call.
+// whenever the child won a connection. Once that has been seen, the scheduler is told of
+// each call in case the mode changes again just before it. That costs a sixth more CPU
+// for a short connection.
 func (l *Listener) acceptFrom(ln uintptr) {
 	if mode, _, errno := unix.RawSyscall(unix.SYS_FCNTL, ln, unix.F_GETFL, 0); errno == 0 && mode&unix.O_NONBLOCK == 0 {
 		_ = unix.SetNonblock(int(ln), true)
+		l.shared = true
 	}
 	size := uint32(unix.SizeofSockaddrAny)
-	fd, _, errno := syscall.Syscall6(unix.SYS_ACCEPT4, ln, uintptr(unsafe.Pointer(&l.peer)),
-		uintptr(unsafe.Pointer(&size)), unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0, 0)
-	l.fd, l.errno = int(fd), errno
+	const flags = unix.SOCK_NONBLOCK | unix.SOCK_CLOEXEC
+	var fd uintptr
+	if l.shared {
+		fd, _, l.errno = syscall.Syscall6(unix.SYS_ACCEPT4, ln, uintptr(unsafe.Pointer(&l.peer)), uintptr(unsafe.Pointer(&size)), flags, 0, 0)
+	} else {
+		fd, _, l.errno = syscall.RawSyscall6(unix.SYS_ACCEPT4, ln, uintptr(unsafe.Pointer(&l.peer)), uintptr(unsafe.Pointer(&size)), flags, 0, 0)
+	}
+	l.fd = int(fd)
 }
 
 // Control calls f with the listening descriptor, or fails if it is closed.
