@@ -73,7 +73,7 @@ func takeTrailer(st *stream, ctx *bridge.Context) error {
 func (c *Conn) took(st *stream, n, memory int) {
 	c.hold(st, st.body.Cap()-memory)
 	if st.taken += n; st.taken >= st.window/2 && st.body.Len() == 0 && st.window < maxWindow && st.wire.Wants(st.window) {
-		if grown := min(4*(st.window+1), maxWindow); c.budget().Borrow(int64(grown - st.window)) {
+		if grown := min(8*(st.window+1), maxWindow); c.budget().Borrow(int64(grown - st.window)) {
 			st.window, st.loan = grown, st.loan+grown-st.window
 		}
 		st.taken = 0
