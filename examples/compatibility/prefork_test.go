@@ -1,6 +1,6 @@
 //go:build linux
 
-package frameworks_test
+package compatibility_test
 
 import (
 	"fmt"

@@ -1,4 +1,4 @@
-module github.com/fastserve/fastserve/frameworks
+module github.com/fastserve/fastserve/examples
 
 go 1.26.0
 

@@ -1,4 +1,4 @@
-package frameworks_test
+package compatibility_test
 
 import (
 	"fmt"
