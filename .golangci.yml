@@ -75,14 +75,16 @@ linters:
           allow:
             - github.com/fastserve/fastserve/internal/ascii
             - github.com/fastserve/fastserve/internal/http1
+            - github.com/fastserve/fastserve/internal/private
         foundations:
           list-mode: lax
-          files: ["**/internal/ascii/*", "**/internal/budget/*", "**/internal/buffer/*", "**/internal/clock/*", "**/internal/demo/*", "**/internal/drain/*", "**/internal/failure/*", "**/internal/http1/*", "**/internal/http2/*", "**/internal/poller/*", "**/internal/proxyproto/*", "**/internal/ratelog/*", "**/internal/socket/*", "**/internal/stats/*", "**/internal/tlsbridge/*", "!$test"]
+          files: ["**/internal/ascii/*", "**/internal/budget/*", "**/internal/buffer/*", "**/internal/clock/*", "**/internal/demo/*", "**/internal/drain/*", "**/internal/failure/*", "**/internal/http1/*", "**/internal/http2/*", "**/internal/poller/*", "**/internal/private/*", "**/internal/proxyproto/*", "**/internal/ratelog/*", "**/internal/socket/*", "**/internal/stats/*", "**/internal/tlsbridge/*", "!$test"]
           deny: [{pkg: github.com/fastserve/fastserve, desc: imports point one way}]
           allow:
             - github.com/fastserve/fastserve/internal/ascii
             - github.com/fastserve/fastserve/internal/buffer
             - github.com/fastserve/fastserve/internal/clock
+            - github.com/fastserve/fastserve/internal/private
             - github.com/fastserve/fastserve/internal/stats
         standalone:
           list-mode: lax

@@ -2,7 +2,6 @@ package bridge
 
 import (
 	"errors"
-	"strings"
 	"testing"
 	"time"
 
@@ -12,14 +11,6 @@ import (
 func TestEveryFieldIsFound(t *testing.T) {
 	if err := Check(); err != nil {
 		t.Fatal(err)
-	}
-}
-
-func TestAChangedFieldIsNamed(t *testing.T) {
-	for _, path := range []string{"gone", "connTime", "Request.gone", "connID.deeper", "Request.Header.contentLength"} {
-		if _, err := lookUp[requestCtx, int](path); err == nil || !strings.Contains(err.Error(), path) {
-			t.Errorf("%s: %v", path, err)
-		}
 	}
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/fastserve/fastserve/internal/ascii"
 	"github.com/fastserve/fastserve/internal/http1"
+	"github.com/fastserve/fastserve/internal/private"
 )
 
 // Framing has already found and checked every field of a head, and fasthttp's
@@ -25,9 +26,9 @@ import (
 var directMissing []error
 
 func findDirect[T any](path string) field[requestCtx, T] {
-	f, err := lookUp[requestCtx, T]("Request." + path)
+	f, err := private.Find[requestCtx, T]("Request." + path)
 	directMissing = append(directMissing, err)
-	return f
+	return field[requestCtx, T](f)
 }
 
 var (
@@ -62,7 +63,7 @@ type pair struct {
 }
 
 func findPairs(message string) field[requestCtx, []pair] {
-	t, offset, err := locate(reflect.TypeFor[requestCtx](), message+".Header.header.h")
+	t, offset, err := private.Locate(reflect.TypeFor[requestCtx](), message+".Header.header.h")
 	ours := reflect.TypeFor[pair]()
 	same := err == nil && t.Kind() == reflect.Slice && t.Elem().Kind() == reflect.Struct && t.Elem().NumField() == ours.NumField()
 	for i := 0; same && i < ours.NumField(); i++ {

@@ -9,54 +9,29 @@ package bridge
 import (
 	"bufio"
 	"errors"
-	"fmt"
 	"io"
 	"net"
-	"reflect"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/private"
 )
 
-// A field is the place of a value of type T within a struct of type S.
-type field[S, T any] uintptr
+type field[S, T any] private.Field[S, T]
 
+// of does not call Of, which would keep its callers from being inlined.
 func (f field[S, T]) of(s *S) *T { return (*T)(unsafe.Add(unsafe.Pointer(s), f)) }
-
-// locate follows a dotted path of field names through nested structs.
-func locate(root reflect.Type, path string) (t reflect.Type, offset uintptr, err error) {
-	t = root
-	for name := range strings.SplitSeq(path, ".") {
-		var f reflect.StructField
-		if t.Kind() == reflect.Struct {
-			f, _ = t.FieldByName(name)
-		}
-		if len(f.Index) != 1 { // a promoted field's offset is within another struct
-			return nil, 0, fmt.Errorf("%v has no field %s", root, path)
-		}
-		t, offset = f.Type, offset+f.Offset
-	}
-	return t, offset, nil
-}
-
-func lookUp[S, T any](path string) (field[S, T], error) {
-	t, offset, err := locate(reflect.TypeFor[S](), path)
-	if want := reflect.TypeFor[T](); err == nil && t != want {
-		err = fmt.Errorf("field %s of %v has type %v, not %v", path, reflect.TypeFor[S](), t, want)
-	}
-	return field[S, T](offset), err
-}
 
 var missing []error
 
 func find[S, T any](path string) field[S, T] {
-	f, err := lookUp[S, T](path)
+	f, err := private.Find[S, T](path)
 	missing = append(missing, err)
-	return f
+	return field[S, T](f)
 }
 
 // Check returns an error naming each field that is not as this package expects.

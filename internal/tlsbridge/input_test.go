@@ -51,14 +51,14 @@ func TestLendingAndTrimmingLoseNoInputAndKeepNoBuffer(t *testing.T) {
 			t.Fatal(err)
 		}
 		got = append(got, p[:n]...)
-		if Trim(server, n == 0); n == 0 && records.of(server).Cap() == size {
+		if Trim(server, n == 0); n == 0 && records.Of(server).Cap() == size {
 			t.Fatal("it waits with the lent buffer")
 		}
 		other := pool.Get().(*[size]byte) // as another connection would
 		clear(other[:])
 		pool.Put(other)
 	}
-	if held := records.of(server).Cap() + handshake.of(server).Cap(); string(got) != sent || held != 0 {
+	if held := records.Of(server).Cap() + handshake.Of(server).Cap(); string(got) != sent || held != 0 {
 		t.Errorf("%d bytes are held; the input is intact: %v", held, string(got) == sent)
 	}
 }
