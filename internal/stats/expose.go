@@ -50,15 +50,39 @@ func Label(name, value string) string {
 // Expose returns a set whose metrics read the shards whenever it is written.
 func (shards Shards) Expose(server string, g Gauges) *metrics.Set {
 	set, label := metrics.NewSet(), Label("server_name", server)
+	gauges := shards.gauges(g)
+	for i, each := range gauges {
+		gauges[i].due = list(set, each.name+"{"+label+"}", func() float64 { return float64(each.read()) })
+	}
 	set.RegisterMetricsWriter(func(out io.Writer) {
 		w := writer{out, shards, label, metadataIsOn() && scrapes.opens(out, set)}
-		w.gauges(g)
+		w.gauges(gauges)
 		w.routes(g.LimitedRoutes())
 		w.counters()
 		w.histogram("http_handler_duration_seconds", "Time in the handler.", func(s *Shard) *histogram { return &s.handler })
 		w.histogram("http_queue_delay_seconds", "Time from a request's arrival until work on it began.", func(s *Shard) *histogram { return &s.delay })
 	})
 	return set
+}
+
+// A gauge is a series that a program can also look up in the set.
+type gauge struct {
+	name, help string
+	read       func() int64
+	due        func() bool // see list
+}
+
+func (shards Shards) gauges(g Gauges) []gauge {
+	http2 := func() int64 { return sum(shards, func(s *Shard) int64 { return s.HTTP2.Load() }) }
+	return []gauge{
+		{name: "http_concurrent_requests", help: "Handlers running.", read: shards.Running},
+		{name: "http_open_connections", help: "Connections open, hijacked and closing ones included.", read: g.Open},
+		{name: "http_idle_connections", help: "Connections waiting for a request.", read: g.Idle},
+		{name: "http_request_limit", help: "The gate's limit on requests in flight, or 0 for none.", read: g.RequestLimit},
+		{name: "http_connection_limit", help: "The limit on open connections, or 0 for none.", read: g.ConnectionLimit},
+		{name: "http_buffered_bytes", help: "Bytes counted against the memory budget.", read: g.Buffered},
+		{name: "http2_open_connections", help: "Open connections that speak HTTP/2.", read: http2},
+	}
 }
 
 func sum[N int64 | uint64](shards Shards, read func(*Shard) N) (total N) {
@@ -75,14 +99,13 @@ type writer struct {
 	metadata bool
 }
 
-func (w writer) gauges(g Gauges) {
-	w.gauge("http_concurrent_requests", "Handlers running.", w.shards.Running())
-	w.gauge("http_open_connections", "Connections open, hijacked and closing ones included.", g.Open())
-	w.gauge("http_idle_connections", "Connections waiting for a request.", g.Idle())
-	w.gauge("http_request_limit", "The gate's limit on requests in flight, or 0 for none.", g.RequestLimit())
-	w.gauge("http_connection_limit", "The limit on open connections, or 0 for none.", g.ConnectionLimit())
-	w.gauge("http_buffered_bytes", "Bytes counted against the memory budget.", g.Buffered())
-	w.gauge("http2_open_connections", "Open connections that speak HTTP/2.", sum(w.shards, func(s *Shard) int64 { return s.HTTP2.Load() }))
+func (w writer) gauges(gauges []gauge) {
+	for _, g := range gauges {
+		if g.due() {
+			w.describe(g.name, g.help, "gauge")
+			fmt.Fprintf(w.out, "%s{%s} %d\n", g.name, w.label, g.read())
+		}
+	}
 }
 
 // routes describes its families even with no series, since only a page's first set may.
@@ -126,11 +149,6 @@ func (w writer) describe(name, help, kind string) {
 	if w.metadata {
 		fmt.Fprintf(w.out, "# HELP %s %s\n# TYPE %s %s\n", name, help, name, kind)
 	}
-}
-
-func (w writer) gauge(name, help string, value int64) {
-	w.describe(name, help, "gauge")
-	fmt.Fprintf(w.out, "%s{%s} %d\n", name, w.label, value)
 }
 
 // counter writes one series for each value of the label key, if there is a key.

@@ -10,11 +10,7 @@ func seven() int64 { return 7 }
 
 var sevens = Gauges{seven, seven, seven, seven, seven, func() []Route { return []Route{{"GET /users/*", 7, 7}} }}
 
-func exposed(shards Shards, server string) string {
-	var out strings.Builder
-	shards.Expose(server, sevens).WritePrometheus(&out)
-	return out.String()
-}
+func exposed(shards Shards, server string) string { return page(shards.Expose(server, sevens)) }
 
 func TestShardsAreSummedIntoCumulativeBuckets(t *testing.T) {
 	shards := make(Shards, 2)
