@@ -45,7 +45,7 @@ func (r *Runner) run(as role) {
 		}
 	}()
 	for open := true; open; as, open = <-r.wake {
-		r.role, r.turns, r.polled, r.now = as, 0, 0, 0
+		r.role, r.turns, r.polled, r.now, r.yielded = as, 0, 0, 0, false
 		if r.loop.reactor.config.Serve(r); r.role != rests { // it recovered from a panic
 			return
 		}
@@ -98,7 +98,7 @@ func (r *Runner) advance(standby Owner) bool {
 	}
 	var slot *conntable.Slot[*Conn]
 	from := Resumed
-	if !l.triage.congested || !r.stepAside() {
+	if busy := l.triage.congested || r.yielded; !busy || !r.stepAside() {
 		slot, from = r.pick()
 	}
 	switch {

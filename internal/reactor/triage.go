@@ -85,8 +85,9 @@ func (l *loop) chooseQueue() State {
 	return t.from
 }
 
-// stepAside looks for new input between the turns of a congested loop, once in each
-// TurnLength, and reports whether the runner is to leave the queue to the spare.
+// stepAside looks for new input, once in each TurnLength, and reports whether the runner
+// is to leave the queue to the spare. It is called between the turns of a congested loop,
+// and after a turn that yielded: a queue inside one connection never looks like congestion.
 //
 // Resting lets the goroutines that accept and shake hands run. It also undoes the spare
 // that each preemption of a handler starts. They would otherwise all stay at work, and

@@ -42,6 +42,7 @@ type Turn struct {
 	next    State
 	now     time.Duration
 	disown  bool
+	yielded bool
 	resumes *Conn
 }
 
@@ -66,8 +67,10 @@ func (t *Turn) Leave(next State, since time.Duration) {
 func (t *Turn) ResumeAfter(c *Conn, now time.Duration) { t.resumes, t.now = c, now }
 
 // Yield returns the state of a connection that has more to do and lets others go first.
+// Its runner does the same for other goroutines.
 func (t *Turn) Yield() State {
 	t.Conn.loop.pollNow() // so that it queues behind whoever has been waiting
+	t.yielded = true
 	return Ready
 }
 

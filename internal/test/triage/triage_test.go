@@ -90,6 +90,17 @@ func connect(to kit.Endpoint, n int) (clients []*kit.Client) {
 	return clients
 }
 
+// sendCrowdOfStreams sends the whole crowd on one HTTP/2 connection.
+func (s *site) sendCrowdOfStreams() (conn *h2client.Conn, streams []*h2client.Stream) {
+	conn = h2client.New(s.DialRaw(nil).Conn, h2client.Config{Patience: kit.Patience})
+	conn.Together(func() {
+		for range crowd {
+			streams = append(streams, conn.Get("/work"))
+		}
+	})
+	return conn, streams
+}
+
 // wantAhead checks that the path ran with a quarter of the crowd still waiting. In
 // order of arrival it would have been the last.
 func (s *site) wantAhead(path string) {
@@ -134,15 +145,8 @@ func TestUrgentRequestsOnNewConnectionsRunAheadOfTheQueue(t *testing.T) {
 
 func TestUrgentStreamsRunAheadOfTheirConnectionsQueue(t *testing.T) {
 	s := newSite(t, kit.HTTP2[0], prioritised)
-	c := s.DialRaw(nil)
-	conn := h2client.New(c.Conn, h2client.Config{Patience: kit.Patience})
+	conn, streams := s.sendCrowdOfStreams()
 	defer conn.Close()
-	var streams []*h2client.Stream
-	conn.Together(func() {
-		for range crowd {
-			streams = append(streams, conn.Get("/work"))
-		}
-	})
 	kit.Receive(t, s.busy)
 	for _, path := range urgentPaths {
 		streams = append(streams, conn.Get(path))
@@ -155,6 +159,19 @@ func TestUrgentStreamsRunAheadOfTheirConnectionsQueue(t *testing.T) {
 	for _, path := range urgentPaths {
 		s.wantAhead(path)
 	}
+}
+
+// The loop has one connection and no queue. If each preemption of a handler left one more
+// runner at work, the goroutine that accepts would wait a time slice for every one of them.
+func TestANewConnectionRunsAheadOfAnotherConnectionsStreams(t *testing.T) {
+	s := newSite(t, kit.HTTP2[0], admission.Config{})
+	conn, streams := s.sendCrowdOfStreams()
+	defer conn.Close()
+	_, err := streams[crowd/2].Reply()
+	kit.Check(t, err)
+	s.Dial().Send(kit.Get("/health")).WantBody("").Reset()
+	s.rested.Store(true)
+	s.wantAhead("/health")
 }
 
 func TestOrdinaryRequestsKeepTheirOrderAndCannotRideBehindAHealthCheck(t *testing.T) {
