@@ -134,31 +134,41 @@ func (c *Context) TakeHead(b []byte, head *http1.Head) error {
 	return c.ParseHead(b)
 }
 
-// assign copies src into the memory that dst owns. Most parts of a head are short,
-// and moving a fixed block of those costs a fraction of a call to memmove.
+// block is how much of a short part of a head is copied, whatever its length. Most
+// parts are short, and moving a fixed block costs a fraction of a call to memmove.
+const block = 32
+
+// assign copies src into the memory that dst owns.
 func assign(dst *[]byte, src []byte) {
-	const block = 32
-	if size := max(len(src)+7, block); cap(*dst) < size { // with room for Capitalise
-		*dst = slices.Grow([]byte(nil), size)
-	}
-	if *dst = (*dst)[:len(src)]; len(src) > block || cap(src) < block {
-		copy(*dst, src)
+	if len(src) > block || cap(src) < block || cap(*dst) < block {
+		assignLong(dst, src)
 		return
 	}
+	*dst = (*dst)[:len(src)]
 	from := *(*[block]byte)(src[:block])
 	*(*[block]byte)((*dst)[:block]) = from
+}
+
+func assignLong(dst *[]byte, src []byte) {
+	if size := max(len(src), block); cap(*dst) < size {
+		*dst = slices.Grow([]byte(nil), size)
+	}
+	*dst = (*dst)[:len(src)]
+	copy(*dst, src)
 }
 
 // fill reports false for a head that needs the parser, which starts afresh.
 func (c *Context) fill(b []byte, head *http1.Head) bool {
 	ctx, target := &c.RequestCtx, head.Target.In(b)
-	query, traits := classify(target)
-	if head.HTTP10 || head.Count != len(head.Fields) || target[0] != '/' || traits&blank != 0 {
+	query, form := classify(target)
+	if head.HTTP10 || head.Count != len(head.Fields) || target[0] != '/' || form == invalid {
 		return false
 	}
 	*headLength.of(ctx) = -2 // none
 	for i := range head.Fields {
-		if !c.fillField(b, &head.Fields[i], head) {
+		if f := &head.Fields[i]; f.Kind == http1.Other {
+			c.addPair(b, f)
+		} else if !c.fillSpecial(b, f, head) {
 			return false
 		}
 	}
@@ -171,13 +181,13 @@ func (c *Context) fill(b []byte, head *http1.Head) bool {
 	assign(headTarget.of(ctx), target)
 	*headProtocol.of(ctx) = append((*headProtocol.of(ctx))[:0], "HTTP/1.1"...)
 	assign(headRaw.of(ctx), head.FieldLines(b))
-	if known && traits == 0 && c.template.server.HeaderReceived == nil { // the hook may rewrite the target
+	if known && form == normal && c.template.server.HeaderReceived == nil { // the hook may rewrite the target
 		c.fillURI(target, query)
 	}
 	return true
 }
 
-func (c *Context) fillField(b []byte, f *http1.Field, head *http1.Head) bool {
+func (c *Context) fillSpecial(b []byte, f *http1.Field, head *http1.Head) bool {
 	ctx, value := &c.RequestCtx, f.Value.In(b)
 	switch f.Kind {
 	case http1.Host:
@@ -198,18 +208,18 @@ func (c *Context) fillField(b []byte, f *http1.Field, head *http1.Head) bool {
 			*headClose.of(ctx) = true
 			break
 		}
-		c.addPair(f.Name.In(b), value, head.Capitalised)
+		c.addPair(b, f)
 		return http1.Is(value, "keep-alive")
 	case http1.Trailer, http1.TransferEncoding:
 		return false
 	default:
-		c.addPair(f.Name.In(b), value, head.Capitalised)
+		c.addPair(b, f)
 	}
 	return true
 }
 
-// appendPair reuses the memory of the pair that an earlier message had in its place.
-func appendPair(pairs *[]pair, name, value []byte) *pair {
+// nextPair reuses the memory of the pair that an earlier message had in its place.
+func nextPair(pairs *[]pair) *pair {
 	n := len(*pairs)
 	if n < cap(*pairs) {
 		*pairs = (*pairs)[:n+1]
@@ -217,15 +227,16 @@ func appendPair(pairs *[]pair, name, value []byte) *pair {
 		*pairs = append(*pairs, pair{})
 	}
 	p := &(*pairs)[n]
-	assign(&p.key, name)
-	assign(&p.value, value)
 	p.noValue = false
 	return p
 }
 
-func (c *Context) addPair(name, value []byte, normal bool) {
-	p := appendPair(headPairs.of(&c.RequestCtx), name, value)
-	if !normal && !c.template.server.DisableHeaderNamesNormalizing {
+func (c *Context) addPair(b []byte, f *http1.Field) {
+	p := nextPair(headPairs.of(&c.RequestCtx))
+	assign(&p.key, f.Name.In(b))
+	assign(&p.value, f.Value.In(b))
+	if !f.Capitalised && !c.template.server.DisableHeaderNamesNormalizing {
+		p.key = slices.Grow(p.key, ascii.Slack)
 		ascii.Capitalise(p.key)
 	}
 }
@@ -245,30 +256,54 @@ func (c *Context) fillURI(target []byte, query int) {
 	}
 }
 
-// The traits of a target's bytes.
+// A form is what fasthttp would make of a target.
+type form uint8
+
+// The forms, and the states on the way to one. Each is the place of its own six bits in a row of steps.
 const (
-	blank    = 1 << iota // invalid
-	fragment             // ends the path or the query
-	encoded              // in a path, needs decoding or normalising
-	joint                // the same, after a slash
-	slash                // which shifts into joint
+	normal   form = 6 * iota // it is its own normal form, or so far
+	segment                  // just after a slash
+	inQuery                  // where nothing is decoded
+	abnormal                 // it needs decoding or normalising, or has a fragment
+	invalid
 )
 
-var byteTraits = [256]uint8{' ': blank, '\t': blank, '#': fragment, '%': encoded, '\\': encoded, '/': joint | slash, '.': joint}
+// steps gives, for each byte, the state that follows it in each state.
+var steps = func() (steps [256]uint32) {
+	next := func(state form, char byte) form {
+		switch {
+		case state == invalid || char == ' ' || char == '\t':
+			return invalid
+		case state == abnormal || char == '#':
+			return abnormal
+		case state == inQuery || char == '?':
+			return inQuery
+		case char == '%' || char == '\\' || state == segment && (char == '/' || char == '.'):
+			return abnormal
+		case char == '/':
+			return segment
+		}
+		return normal
+	}
+	for char := range steps {
+		for state := normal; state <= invalid; state += segment {
+			steps[char] |= uint32(next(state, byte(char))) << state
+		}
+	}
+	return steps
+}()
 
-// classify returns where a target's query starts, or its length, and the traits
-// that keep it from being its own normal form.
-func classify(target []byte) (query int, traits uint8) {
-	if query = bytes.IndexByte(target, '?'); query < 0 {
-		query = len(target)
+// classify returns a target's form and, if that is normal, where its query starts or else its length.
+func classify(target []byte) (query int, f form) {
+	var state uint32
+	for _, char := range target {
+		state = steps[char] >> (state & 31)
 	}
-	var before uint8
-	for _, char := range target[:query] {
-		traits |= byteTraits[char] & (before>>1 | blank | fragment | encoded)
-		before = byteTraits[char]
+	switch f = form(state & 31); f {
+	case inQuery:
+		return bytes.IndexByte(target, '?'), normal
+	case segment:
+		f = normal
 	}
-	for _, char := range target[query:] {
-		traits |= byteTraits[char] & (blank | fragment)
-	}
-	return query, traits
+	return len(target), f
 }

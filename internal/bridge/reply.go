@@ -15,5 +15,7 @@ func AddReplyField(ctx *fasthttp.RequestCtx, name, value []byte) {
 		ctx.Response.Header.AddBytesKV(name, value)
 		return
 	}
-	appendPair(replyPairs.of(ctx), name, value)
+	p := nextPair(replyPairs.of(ctx))
+	assign(&p.key, name)
+	assign(&p.value, value)
 }

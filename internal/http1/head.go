@@ -13,11 +13,10 @@ const Chunked = -1
 
 // A Head is a request line and its fields.
 type Head struct {
-	Size        int   // bytes up to and including the empty line
-	Length      int64 // of the body, or Chunked
-	HTTP10      bool
-	Capitalised bool // each word of each name is known to have a capital, and no other
-	Expect      bool // there is an Expect field, whatever it says
+	Size   int   // bytes up to and including the empty line
+	Length int64 // of the body, or Chunked
+	HTTP10 bool
+	Expect bool // there is an Expect field, whatever it says
 
 	Method, Target Span
 	Count          int     // of fields
@@ -42,6 +41,7 @@ func (s Span) In(head []byte) []byte { return head[s.start:s.end] }
 type Field struct {
 	Name, Value Span
 	Kind        Kind
+	Capitalised bool // each word of the name is known to have a capital, and no other
 }
 
 // A Kind tells apart the fields that framing or fasthttp treats specially.
@@ -126,10 +126,15 @@ func (s *Scanner) Reset() {
 func (s *Scanner) Scan(b []byte, limit int) (done bool, err *Error) {
 	b = b[:min(len(b), limit, math.MaxInt32)]
 	// Another protocol, such as TLS, may never send a line end to fail on.
-	if s.lines.start == 0 && len(b) > 0 && !tokenBytes[b[0]] {
+	if s.lines.start == 0 && len(b) > 0 && !ascii.IsToken(b[:1]) {
 		return false, ErrMethod
 	}
 	for err == nil {
+		if s.lines.start > 0 && s.lines.start == s.lines.searched {
+			if err = s.usualFields(b); err != nil {
+				break
+			}
+		}
 		var start, end int
 		switch start, end, err = s.lines.next(b); {
 		case err != nil:
@@ -151,17 +156,35 @@ func (s *Scanner) Scan(b []byte, limit int) (done bool, err *Error) {
 	return false, err
 }
 
+// gap is the bytes that follow both a name and a line in the usual form.
+const gap = 2
+
+// usualFields takes the whole lines that come next, for as long as they have the form
+// that nearly all have. One pass both finds and checks such a line.
+func (s *Scanner) usualFields(b []byte) (err *Error) {
+	start := s.lines.start
+	for err == nil && start < len(b) && b[start] != '\r' {
+		colon, end, capitalised := ascii.Field(b[start:])
+		if colon == 0 {
+			break
+		}
+		err = s.note(b, Span{int32(start), int32(start + colon)}, Span{int32(start + colon + gap), int32(start + end)}, capitalised)
+		start += end + gap
+	}
+	s.lines = lines{start: start, searched: start}
+	return err
+}
+
 // Take is Scan for a whole head that another protocol has checked and written: its
 // names are capitalised tokens followed by ": ", and its values have no control
 // character or outer white space. marks has the offset of the request line's end, and
 // then of each field's colon and end.
 func (s *Scanner) Take(b []byte, marks []int32) *Error {
-	const gap = 2 // both after a name and after a line
 	err := s.requestLine(b[:marks[0]])
 	for ; err == nil && len(marks) >= 3; marks = marks[2:] {
-		err = s.note(b, Span{marks[0] + gap, marks[1]}, Span{marks[1] + gap, marks[2]})
+		err = s.note(b, Span{marks[0] + gap, marks[1]}, Span{marks[1] + gap, marks[2]}, true)
 	}
-	if s.lines.start, s.Capitalised = len(b), true; err != nil {
+	if s.lines.start = len(b); err != nil {
 		return err
 	}
 	return s.finish()
@@ -169,7 +192,7 @@ func (s *Scanner) Take(b []byte, marks []int32) *Error {
 
 func (s *Scanner) requestLine(line []byte) *Error {
 	const versionLen = len(" HTTP/1.1")
-	method, end := tokenLen(line), len(line)-versionLen
+	method, end := ascii.TokenLen(line), len(line)-versionLen
 	if method < len(line) && line[method] != ' ' {
 		return ErrMethod
 	}
@@ -205,14 +228,14 @@ func (s *Scanner) field(b []byte, start int) *Error {
 	for from < to && isSpace(b[to-1]) {
 		to--
 	}
-	return s.note(b, Span{int32(start), int32(colon)}, Span{int32(from), int32(to)})
+	return s.note(b, Span{int32(start), int32(colon)}, Span{int32(from), int32(to)}, false)
 }
 
 // note records a valid field, and interprets it if it frames the message.
-func (s *Scanner) note(b []byte, name, value Span) *Error {
+func (s *Scanner) note(b []byte, name, value Span, capitalised bool) *Error {
 	kind := kindOf(name.In(b))
 	if s.Count++; s.Count <= maxFields {
-		s.Fields = append(s.Fields, Field{name, value, kind})
+		s.Fields = append(s.Fields, Field{name, value, kind, capitalised})
 	}
 	switch kind {
 	case Host:
@@ -278,8 +301,7 @@ func (s *Scanner) finish() *Error {
 // nameLen returns the length of a field line's name, or 0 if it has none. A folded
 // line and a space before the colon both fail here (RFC 9112, sections 5.1 and 5.2).
 func nameLen(line []byte) int {
-	n := ascii.NamePrefix(line)
-	if n += tokenLen(line[n:]); n < len(line) && line[n] == ':' {
+	if n := ascii.TokenLen(line); n < len(line) && line[n] == ':' {
 		return n
 	}
 	return 0

@@ -1,7 +1,7 @@
 // Package http1 decides where HTTP/1.x requests begin and end (RFC 9112).
 //
 // It does no I/O and reads no clock: bytes go in and an outcome comes out, the
-// same however the bytes were split, and none is scanned twice. It checks
+// same however the bytes were split, and in time proportional to their number. It checks
 // the syntax of every field and interprets those that frame a message. fasthttp is
 // never shown a byte beyond the head found here.
 //
@@ -43,29 +43,8 @@ var (
 // It is an error only to a server that does not speak HTTP/2.
 var ErrPreface = &Error{505, "HTTP/2 is not enabled"}
 
-// tokenBytes marks the bytes of a token (RFC 9110, section 5.6.2).
-var tokenBytes = func() (set [256]bool) {
-	for _, c := range "!#$%&'*+-.^_`|~0123456789abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ" {
-		set[c] = true
-	}
-	return set
-}()
-
-// tokenLen returns the length of the token that b starts with.
-func tokenLen(b []byte) int {
-	for i, c := range b {
-		if !tokenBytes[c] {
-			return i
-		}
-	}
-	return len(b)
-}
-
 // IsToken reports whether b is a token, as a field's name must be.
-func IsToken(b []byte) bool {
-	n := ascii.NamePrefix(b)
-	return len(b) > 0 && n+tokenLen(b[n:]) == len(b)
-}
+func IsToken(b []byte) bool { return ascii.IsToken(b) }
 
 // Is reports whether b is the lower-case word in any case. Unlike
 // bytes.EqualFold it is ASCII only: the Kelvin sign is not a k.

@@ -71,7 +71,9 @@ func (c *Conn[T]) open(id uint32, payload []byte) (e Event[T], err *Error) {
 		return e, c.dropBlock(id, payload)
 	}
 	s, h := c.newStream(), &c.head
-	*s = Stream[T]{Value: s.Value, Head: s.Head[:0], Marks: s.Marks[:0]}
+	value, text, marks := s.Value, s.Head[:0], s.Marks[:0]
+	*s = Stream[T]{}
+	s.Value, s.Head, s.Marks = value, text, marks
 	if err := c.decode(payload, s); err != nil {
 		return e, err
 	}
@@ -135,9 +137,10 @@ func (c *Conn[T]) dropBlock(id uint32, payload []byte) *Error {
 
 // decode has c.head take a block as the head of s or, if that is nil, as a trailer.
 func (c *Conn[T]) decode(payload []byte, s *Stream[T]) *Error {
-	c.head = head{room: c.limits.MaxHead, length: -1, trailer: s == nil, begun: s == nil}
-	if s != nil {
-		c.head.text, c.head.marks = s.Head, s.Marks
+	h := &c.head
+	*h = head{}
+	if h.room, h.length, h.trailer, h.begun = c.limits.MaxHead, -1, s == nil, s == nil; s != nil {
+		h.text, h.marks = s.Head, s.Marks
 	}
 	c.block.pinned = true
 	c.decoder.SetEmitEnabled(true)

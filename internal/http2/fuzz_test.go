@@ -215,7 +215,9 @@ func checkOneHead(t *testing.T, text []byte, marks []int32, ends bool) {
 		return
 	}
 	var marked http1.Scanner
-	scanner.Capitalised = true
+	for i := range scanner.Fields {
+		scanner.Fields[i].Capitalised = true
+	}
 	if failed := marked.Take(text, marks); failed != err || err == nil && !reflect.DeepEqual(marked.Head, scanner.Head) {
 		t.Fatalf("%q is %+v (%v) by its marks, and %+v (%v) when scanned", text, marked.Head, failed, scanner.Head, err)
 	}

@@ -1,6 +1,7 @@
 package http2
 
 import (
+	"bytes"
 	"slices"
 	"strconv"
 	"strings"
@@ -86,23 +87,33 @@ func (h *head) addPseudo(name, value string) *Error {
 // make a request (sections 8.3.1 and 8.5).
 func (h *head) begin() bool {
 	h.begun = true
-	target, valid := h.path, isToken(h.scheme) && (strings.HasPrefix(h.path, "/") || h.path == "*" && h.method == "OPTIONS")
+	target, valid := h.path, ascii.IsToken(h.scheme) && (strings.HasPrefix(h.path, "/") || h.path == "*" && h.method == "OPTIONS")
 	if h.method == "CONNECT" {
 		target, valid = h.authority, h.pseudo == hasMethod|hasAuthority && h.authority != ""
 	}
-	if !valid || !isToken(h.method) || !isWord(target) || !isAuthority(h.authority) {
+	h.text = append(append(append(h.text, h.method...), ' '), target...)
+	if !valid || !ascii.IsToken(h.method) || !isWord(h.text[len(h.method)+1:]) {
 		return false
 	}
-	h.text = append(append(append(append(h.text, h.method...), ' '), target...), " HTTP/1.1\r\n"...)
+	h.text = append(h.text, " HTTP/1.1\r\n"...)
 	h.marks = append(h.marks, int32(len(h.text)-len("\r\n")))
-	return h.authority == "" || h.addLine("host", h.authority) == nil
+	if h.authority == "" {
+		return true
+	}
+	_, host := h.addLine("Host", h.authority)
+	return isWord(host) && bytes.IndexByte(host, '@') < 0 // parsers do not split userinfo off alike
 }
 
 func (h *head) addField(name, value string) *Error {
 	if value != "" && (isBlank(value[0]) || isBlank(value[len(value)-1])) { // section 8.2.1
 		return errFieldValue
 	}
-	if hasBelow(value, ' ') {
+	nameText, valueText := h.addLine(name, value)
+	// Names are spelled as HTTP/1 clients do, for handlers that look fields up without normalising them.
+	if name == "" || !ascii.Capitalise(nameText) && !isLowerToken(name) {
+		return errFieldName
+	}
+	if hasControl(valueText) {
 		if h.unusual = true; strings.ContainsAny(value, "\x00\r\n") {
 			return errFieldValue
 		}
@@ -120,7 +131,7 @@ func (h *head) addField(name, value string) *Error {
 		} else if !equalFold(value, h.authority) {
 			return errHost
 		}
-		return nil
+		h.dropLine(name, value)
 	case "content-length":
 		n, err := strconv.ParseUint(value, 10, 63)
 		if err != nil || h.length >= 0 {
@@ -128,13 +139,14 @@ func (h *head) addField(name, value string) *Error {
 		}
 		h.length = int64(n)
 	case "cookie":
-		if h.cookieEnd != 0 { // section 8.2.3
-			h.addCrumb(value)
-			return nil
+		if h.cookieEnd == 0 {
+			h.cookieEnd = len(h.text) - len("\r\n")
+			break
 		}
-		h.cookieEnd = len(h.text) + len("cookie: ") + len(value)
+		h.dropLine(name, value) // section 8.2.3
+		h.addCrumb(value)
 	}
-	return h.addLine(name, value)
+	return nil
 }
 
 func (h *head) addCrumb(crumb string) {
@@ -151,21 +163,27 @@ func (h *head) addCrumb(crumb string) {
 	h.cookieEnd += size
 }
 
-// addLine spells the name as HTTP/1 clients do, for handlers that look fields up
-// without normalising them.
-func (h *head) addLine(name, value string) *Error {
+// addLine writes a field unchecked, and returns where it put the two parts.
+func (h *head) addLine(name, value string) (nameText, valueText []byte) {
 	start := len(h.text)
 	colon := start + len(name)
 	end := colon + len(": ") + len(value)
-	text := slices.Grow(h.text, end+8-start)[:end+len("\r\n")] // with room for Capitalise
-	copy(text[start:], name)
-	copy(text[colon+len(": "):], value)
-	text[colon], text[colon+1], text[end], text[end+1] = ':', ' ', '\r', '\n'
-	h.text, h.marks = text, append(h.marks, int32(colon), int32(end))
-	if name == "" || !ascii.Capitalise(text[start:colon]) && !isLowerToken(name) {
-		return errFieldName
+	if cap(h.text) < end+ascii.Slack {
+		h.text = slices.Grow(h.text, end+ascii.Slack-start)
 	}
-	return nil
+	h.text = h.text[:end+len("\r\n")]
+	h.marks = append(h.marks, int32(colon), int32(end))
+	line := h.text[start:]
+	*(*[2]byte)(line[len(name):]), *(*[2]byte)(line[end-start:]) = [2]byte{':', ' '}, [2]byte{'\r', '\n'}
+	nameText, valueText = line[:len(name)], line[len(name)+len(": "):end-start]
+	copy(nameText, name)
+	copy(valueText, value)
+	return nameText, valueText
+}
+
+// dropLine undoes the latest addLine.
+func (h *head) dropLine(name, value string) {
+	h.text, h.marks = h.text[:len(h.text)-len(name)-len(value)-len(": \r\n")], h.marks[:len(h.marks)-2]
 }
 
 // finish ends the text, and returns what makes the request malformed, if anything.
@@ -183,7 +201,7 @@ func (h *head) finish(ends bool) *Error {
 	case ends && h.length > 0:
 		return errLength
 	case !ends && h.length < 0:
-		_ = h.addLine("transfer-encoding", "chunked")
+		h.addLine("Transfer-Encoding", "chunked")
 	}
 	h.text = append(h.text, "\r\n"...)
 	return nil

@@ -83,19 +83,6 @@ func TestAHeadBecomesTextOrEndsOnlyItsStream(t *testing.T) {
 	}
 }
 
-func TestHasBelowFindsEveryByteAtEveryPlace(t *testing.T) {
-	for _, limit := range []byte{' ', ' ' + 1} {
-		for _, filler := range []byte{limit, 0x80, 0xff} {
-			for i := range 19 * 256 {
-				b := slices.Repeat([]byte{filler}, 19)
-				if b[i/256] = byte(i); hasBelow(string(b), limit) != (byte(i) < limit || byte(i) == 0x7f) {
-					t.Fatalf("wrong for %q under %d", b, limit)
-				}
-			}
-		}
-	}
-}
-
 func TestARepeatedGETAllocatesNothing(t *testing.T) {
 	var c Conn[struct{}]
 	var stream testStream

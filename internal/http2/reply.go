@@ -1,6 +1,10 @@
 package http2
 
-import "bytes"
+import (
+	"bytes"
+
+	"github.com/fastserve/fastserve/internal/ascii"
+)
 
 // Replies use only HPACK's static table and literals that are not indexed (RFC 7541,
 // section 6.2.2). So there is no encoder state, and a block can be made without the
@@ -21,17 +25,19 @@ func AppendReply(block []byte, status int, head []byte) []byte {
 // AppendFields appends the field lines of HTTP/1.1 text, whose names it turns to
 // lower case in place. It leaves out those that HTTP/2 forbids (section 8.2).
 func AppendFields(block, lines []byte) []byte {
-	for {
-		end := bytes.IndexByte(lines, '\n')
-		if end < 0 {
-			return block
+	for len(lines) > len("\r\n") {
+		if colon, end, _ := ascii.Field(lines); colon > 0 {
+			block, lines = appendField(block, lines[:colon], lines[colon+len(": "):end]), lines[end+len("\r\n"):]
+			continue
 		}
-		line := lines[:end]
-		if colon := bytes.IndexByte(line, ':'); colon > 0 {
-			block = appendField(block, line[:colon], trim(line[colon+1:]))
+		line, rest, whole := bytes.Cut(lines, []byte("\n"))
+		name, value, found := bytes.Cut(line, []byte(":"))
+		if value = trim(value); whole && found && ascii.IsToken(name) && !bytes.ContainsAny(value, "\x00\r") {
+			block = appendField(block, name, value)
 		}
-		lines = lines[end+1:]
+		lines = rest
 	}
+	return block
 }
 
 func trim(b []byte) []byte {
@@ -45,17 +51,12 @@ func trim(b []byte) []byte {
 }
 
 func appendField(block, name, value []byte) []byte {
-	if hasBelow(value, ' ') && bytes.ContainsAny(value, "\x00\r") {
-		return block
-	}
 	if index := staticIndex(name); index > 0 {
 		return appendString(appendInteger(block, 4, index), value)
 	}
 	for i, c := range name {
-		if classes[c]&token == 0 {
-			return block
-		} else if classes[c]&lowerToken == 0 {
-			name[i] |= letter
+		if 'A' <= c && c <= 'Z' {
+			name[i] += 'a' - 'A'
 		}
 	}
 	switch string(name) {

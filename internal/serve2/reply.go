@@ -5,12 +5,14 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/panjf2000/gnet/v2/pkg/pool/byteslice"
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/internal/ascii"
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/exchange"
@@ -101,7 +103,7 @@ func (j *job) encodeHead() (retire stats.Reason) {
 	if status < 200 || status > 999 { // such as 101, which HTTP/2 does not have
 		status = fasthttp.StatusInternalServerError
 	}
-	j.text = reply.Header.AppendBytes(j.text)
+	j.text = slices.Grow(reply.Header.AppendBytes(j.text), ascii.Slack)
 	j.block = http2.AppendReply(j.block[:0], status, j.text)
 	x.Tally.Flush() // before the client can have the reply, and ask for the metrics
 	if reply.ConnectionClose() {

@@ -180,8 +180,9 @@ func (c *Conn) freeIfEnded(st *stream) {
 	}
 	c.hold(st, -st.held)
 	c.live--
-	head, marks := st.wire.Head, st.wire.Marks
-	if *st = (stream{body: st.body}); cap(head) <= exchange.FreeBytes {
+	head, marks, body := st.wire.Head, st.wire.Marks, st.body
+	*st = stream{}
+	if st.body = body; cap(head) <= exchange.FreeBytes {
 		st.wire.Head, st.wire.Marks = head, marks
 	}
 	c.driver.streams.Put(st)

@@ -147,9 +147,12 @@ func (t *Tally) flushReplies() {
 }
 
 func (r *run) add(h *histogram, d time.Duration) {
-	bucket := 0
+	bucket := r.bucket // which is the likeliest
 	for bucket < len(bounds) && d > bounds[bucket] {
 		bucket++
+	}
+	for bucket > 0 && d <= bounds[bucket-1] {
+		bucket--
 	}
 	if bucket != r.bucket {
 		r.flush(h)
