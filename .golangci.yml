@@ -26,6 +26,7 @@ linters:
           files: ["**/internal/serve1/*", "**/internal/serve2/*", "!$test"]
           deny: [{pkg: github.com/fastserve/fastserve, desc: imports point one way}]
           allow:
+            - github.com/fastserve/fastserve/internal/ascii
             - github.com/fastserve/fastserve/internal/bridge
             - github.com/fastserve/fastserve/internal/budget
             - github.com/fastserve/fastserve/internal/exchange

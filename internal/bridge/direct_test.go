@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -50,6 +51,7 @@ func FuzzFill(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, head []byte, tls, verbatim bool) {
 		template := NewTemplate(&fasthttp.Server{DisableHeaderNamesNormalizing: verbatim}, nil)
+		head = slices.Grow(slices.Clip(head), len(head)%2*block) // with and without room to read past its end
 		if _, difference := template.compare(head, tls); difference != "" {
 			t.Errorf("%q\n%s", head, difference)
 		}

@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/ascii"
 )
 
 const (
@@ -22,6 +24,7 @@ const (
 
 // framed is what became of the first request in some input.
 type framed struct {
+	fields        string
 	body, trailer string
 	end           int // 0 if the request is incomplete or unacceptable
 	err           *Error
@@ -31,7 +34,7 @@ type framed struct {
 // step at a time.
 func frame(input string, first, step int) (f framed) {
 	var (
-		b       = []byte(input)
+		b       = []byte(input + strings.Repeat("\r\n", ascii.Slack))[:len(input)] // as in a buffer that was used before
 		have    = min(first, len(b))
 		scanner Scanner
 		body    Body
@@ -45,6 +48,9 @@ func frame(input string, first, step int) (f framed) {
 		if done, f.err = scanner.Scan(b[:have], headLimit); f.err != nil || !done && !more() {
 			return f
 		}
+	}
+	for _, field := range scanner.Fields {
+		f.fields += fmt.Sprintf("%s=%q,%d ", field.Name.In(b), field.Value.In(b), field.Kind)
 	}
 	body.Start(scanner.Length, headLimit)
 	if f.err = body.Limit(bodyLimit); f.err != nil {
@@ -127,7 +133,7 @@ var refused = map[*Error][]string{
 
 func TestARequestEndsAtTheSameByteHoweverItIsSplit(t *testing.T) {
 	for _, c := range accepted {
-		want := framed{body: c.body, trailer: c.trailer, end: len(c.input)}
+		want := framed{fields: frame(c.input, 0, 1).fields, body: c.body, trailer: c.trailer, end: len(c.input)}
 		for at := range len(c.input) {
 			for _, step := range []int{1, math.MaxInt32 / 2} {
 				if got := frame(c.input+"GET /next", at, step); got != want {
