@@ -1,13 +1,18 @@
 package compatibility_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/valyala/fasthttp"
 	"github.com/valyala/fasthttp/fasthttpadaptor"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func (f fixture) adapted() *fasthttp.Server {
@@ -36,6 +41,11 @@ func (f fixture) adapted() *fasthttp.Server {
 			_ = rw.Flush()
 		}
 	})
+	mux.HandleFunc("/lacks", func(w http.ResponseWriter, r *http.Request) {
+		w.WriteHeader(http.StatusEarlyHints)
+		fmt.Fprint(w, r.Context().Value(http.ServerContextKey), r.Context().Value(http.LocalAddrContextKey),
+			errors.Is(http.NewResponseController(w).EnableFullDuplex(), http.ErrNotSupported))
+	})
 	mux.HandleFunc("/abort", func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	return &fasthttp.Server{Handler: fasthttpadaptor.NewFastHTTPHandler(mux)}
 }
@@ -47,6 +57,16 @@ func TestAdaptorServesAndFlushes(t *testing.T) {
 		s.expect("206 line", "GET", "/files/page.txt", "", "Range: bytes=2-5")
 		s.equal("trailer", s.expect("200 body", "GET", "/trailer", "").Trailer.Get("X-Sum"), "42")
 		s.expectStream("/stream", f.goOn)
+	})
+}
+
+// The examples' README lists these limits. It needs a change if a release of fasthttp lifts one.
+func TestAdaptorLacksEarlyHintsContextKeysAndFullDuplex(t *testing.T) {
+	inEach(t, []mode{reference, polled}, newFixture(t).adapted, func(s site) {
+		nc, err := net.Dial("tcp", strings.TrimPrefix(s.url, "http://"))
+		s.must(err)
+		defer nc.Close()
+		kit.NewClient(s.T, nc).Send(kit.Get("/lacks")).Want(http.StatusOK, "<nil> <nil> true")
 	})
 }
 

@@ -16,6 +16,7 @@ import (
 	"github.com/valyala/fasthttp/prefork"
 
 	"github.com/fastserve/fastserve/engine"
+	"github.com/fastserve/fastserve/examples/internal/launch"
 	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
@@ -48,13 +49,12 @@ func servePreforked(addr string) error {
 
 func TestEachPreforkedChildServesWithTheEngine(t *testing.T) {
 	t.Parallel()
-	ln := listen()
+	addr := launch.FreeAddr(t)
 	s := newSite(t, h2c) // which fasthttp's own server does not speak
-	s.url = "http://" + ln.Addr().String()
-	s.must(ln.Close())
+	s.url = "http://" + addr
 
 	master := exec.Command(os.Args[0])
-	master.Env = append(os.Environ(), preforkAddr+"="+ln.Addr().String(), "GOMAXPROCS=2")
+	master.Env = append(os.Environ(), preforkAddr+"="+addr, "GOMAXPROCS=2")
 	master.Stderr, master.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Setpgid: true}
 	s.must(master.Start())
 	defer func() {
