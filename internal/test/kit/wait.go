@@ -1,6 +1,7 @@
 package kit
 
 import (
+	"fmt"
 	"testing"
 	"time"
 )
@@ -14,6 +15,14 @@ func Check(tb testing.TB, err error) {
 	tb.Helper()
 	if err != nil {
 		tb.Fatal(err)
+	}
+}
+
+// Equal ends the test unless got is want.
+func Equal[T comparable](tb testing.TB, got, want T) {
+	tb.Helper()
+	if got != want {
+		tb.Fatalf("got %.300s, want %.300s", fmt.Sprint(got), fmt.Sprint(want))
 	}
 }
 

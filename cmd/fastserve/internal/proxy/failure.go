@@ -115,6 +115,8 @@ func (x *exchange) blame(err error, message string) *failure {
 	if x.conn != nil {
 		attrs = append(attrs, "backend", *x.conn.Backend())
 		x.judge(err)
+	} else if failed, ok := errors.AsType[*upstream.ConnectError](err); ok {
+		attrs = append(attrs, "backend", failed.Backend)
 	}
 	x.proxy.log.Warn(message, attrs...)
 

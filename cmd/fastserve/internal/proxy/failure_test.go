@@ -26,6 +26,7 @@ func TestARefusedConnectionIsABadGatewayUnlessAnotherBackendIsUp(t *testing.T) {
 	f := startProxy(t, refusing(t))
 	c := f.dial()
 	c.ask(post("data")).expect(502, "bad gateway")
+	f.awaitLog(`refused" backend=` + f.config.Backends[0] + "\n")
 
 	f.config.Backends = []string{refusing(t), startHandler(t, echo)}
 	must(t, f.Reconfigure(f.config))

@@ -30,9 +30,10 @@ type Claim struct {
 type place struct {
 	backend *backend
 	opts    *Options
-	idle    *Conn // a connection to check and use; nil to make one
-	rivals  int   // how many other backends there are
-	trial   bool  // its request finds out whether the backend is back
+	at      instant // when it was taken
+	bound   *Conn   // the client's own connection, already lent
+	rivals  int     // how many other backends there are
+	trial   bool    // its request finds out whether the backend is back
 }
 
 type waiter struct {
@@ -74,8 +75,20 @@ func (p *Pool) Acquire(claim Claim) (*Conn, error) {
 // front of the queue.
 func (p *Pool) reserve(claim *Claim, hadTurn bool) (place, error) {
 	now := p.now()
+	if s := p.setup.Load(); p.queued.get() == 0 && !p.mayBeBound(claim.Client) {
+		// Only one request may try a backend that is down, and the lock decides which.
+		if i := s.choose(claim, now); i >= 0 && !s.backends[i].health.Load().down() {
+			if pl, ok := s.occupy(i, claim, now); ok {
+				return pl, nil
+			}
+		}
+	}
+	return p.reserveInTurn(claim, hadTurn, now)
+}
+
+func (p *Pool) reserveInTurn(claim *Claim, hadTurn bool, now instant) (place, error) {
 	p.mu.Lock()
-	if len(p.bound) > 0 && claim.Client != (Client{}) {
+	if p.mayBeBound(claim.Client) {
 		if pl, err := p.takeBound(claim); pl.backend != nil || err != nil {
 			p.unlock()
 			return pl, err
@@ -83,8 +96,7 @@ func (p *Pool) reserve(claim *Claim, hadTurn bool) (place, error) {
 		now = p.now()
 	}
 	if claim.Stream || hadTurn || p.queue.Len() == 0 {
-		if b := p.choose(claim, now); b != nil {
-			pl := p.occupy(b, claim, now)
+		if pl, ok := p.findPlace(claim, now); ok {
 			p.unlock()
 			return pl, nil
 		}
@@ -99,32 +111,34 @@ func (p *Pool) reserve(claim *Claim, hadTurn bool) (place, error) {
 	} else {
 		w.entry = p.queue.PushBack(w)
 	}
-	timeout := p.opts.QueueTimeout
+	p.queued.add(1)
+	p.dispatch(now) // a request that has just left its place saw no queue
 	p.unlock()
 
-	pl, err := p.await(w, timeout)
+	pl, err := p.await(w, p.options().QueueTimeout)
 	p.meters.queueWait.Update((p.now() - now).Seconds())
 	return pl, err
 }
 
 // refusal says why a claim that found no place may not wait for one, if so.
 func (p *Pool) refusal(claim *Claim, now instant) error {
-	if len(p.backends) == 0 {
+	s := p.setup.Load()
+	if len(s.backends) == 0 {
 		return ErrClosed
 	}
 	if claim.Stream {
 		p.meters.refusedStreamLimit.Inc()
 		return ErrOverloaded
 	}
-	if p.opts.MaxOpenRequests == 0 {
+	if s.MaxOpenRequests == 0 {
 		return nil
 	}
 	// The backends share one queue, so that none idles while another has a
 	// backlog. Each that is in use adds its own allowance to it.
-	waiting, wanted := p.queue.Len(), p.bestProspect(now)
-	for _, b := range p.backends {
-		if b.prospect(now) == wanted {
-			if waiting -= max(p.opts.MaxOpenRequests-b.running, 0); waiting < 0 {
+	waiting, wanted := p.queue.Len(), s.bestProspect(now)
+	for _, b := range s.backends {
+		if b.health.Load().prospect(now) == wanted {
+			if waiting -= max(s.MaxOpenRequests-b.running.get(), 0); waiting < 0 {
 				return nil
 			}
 		}
@@ -168,55 +182,105 @@ func (p *Pool) leaveQueue(w *waiter) bool {
 	if w.entry == nil {
 		return false
 	}
-	p.queue.Remove(w.entry)
+	p.dequeue(w)
 	return true
+}
+
+func (p *Pool) dequeue(w *waiter) {
+	p.queue.Remove(w.entry)
+	p.queued.add(-1)
+	w.entry = nil
 }
 
 // dispatch gives free places to the oldest waiters.
 func (p *Pool) dispatch(now instant) {
 	for p.queue.Len() > 0 {
 		w := p.queue.Front().Value.(*waiter)
-		var pl place
-		if len(p.backends) > 0 {
-			b := p.choose(&w.claim, now)
-			if b == nil {
-				return
-			}
-			pl = p.occupy(b, &w.claim, now)
+		pl, ok := p.findPlace(&w.claim, now)
+		if !ok && len(p.setup.Load().backends) > 0 {
+			return
 		}
-		p.queue.Remove(w.entry)
-		w.entry = nil
+		p.dequeue(w)
 		w.granted <- pl
 	}
 }
 
-func (p *Pool) occupy(b *backend, claim *Claim, now instant) place {
-	*b.places(claim.Stream)++
-	pl := place{backend: b, opts: p.opts, rivals: len(p.backends) - 1}
-	switch {
-	case b.down() && b.prospect(now) == good:
-		pl.trial = true
-		b.beginTrial(p.opts, now)
-	case !claim.Stream && claim.After == nil:
-		pl.idle = p.takeIdle(b, claim, now)
+// findPlace takes a place at the best backend that has one. The caller holds p.mu.
+func (p *Pool) findPlace(claim *Claim, now instant) (place, bool) {
+	s := p.setup.Load()
+	for i := s.choose(claim, now); i >= 0; i = s.choose(claim, now) {
+		if pl, ok := s.occupy(i, claim, now); ok {
+			if h := pl.backend.health.Load(); h.down() && h.prospect(now) == good {
+				pl.trial = true
+				pl.backend.amend(func(h *health) { h.beginTrial(pl.opts, now) })
+			}
+			return pl, true
+		}
 	}
-	for b.overfull(p.opts) && b.unused() > 0 {
-		p.retireSpare(b)
-	}
-	return pl
+	return place{}, false
 }
 
-func (p *Pool) vacate(b *backend, stream bool, now instant) {
-	*b.places(stream)--
-	p.dispatch(now)
+// occupy takes a place at the backend with index i, unless another request has had the last.
+func (s *setup) occupy(i int, claim *Claim, now instant) (place, bool) {
+	b := s.backends[i]
+	if !b.enter(&s.Options, claim.Stream) {
+		return place{}, false
+	}
+	if len(s.backends) > 1 {
+		s.last.Store(int32(i))
+	}
+	return s.placeAt(b, now), true
+}
+
+func (s *setup) placeAt(b *backend, now instant) place {
+	return place{backend: b, opts: &s.Options, at: now, rivals: len(s.backends) - 1}
+}
+
+// vacate gives back a place whose connection is idle or closed. The caller does not hold p.mu.
+func (p *Pool) vacate(b *backend, stream bool) {
+	if b.places(stream).add(-1); p.queued.get() > 0 {
+		p.mu.Lock()
+		p.dispatch(p.now())
+		p.unlock()
+	}
 }
 
 // connect turns a place into a live connection, or vacates it.
 func (p *Pool) connect(pl place, claim *Claim) (*Conn, error) {
-	for c := pl.idle; c != nil; c = p.replaceStale(c, claim) {
-		if c.passesCheck() {
+	if claim.Stream {
+		return p.open(p.life, pl, claim)
+	}
+	b, reuses := pl.backend, !pl.trial && claim.After == nil
+	for c, now := pl.bound, pl.at; ; c, now = nil, p.now() {
+		if c == nil && reuses {
+			c = b.takeIdle(claim, now)
+		}
+		if c == nil {
+			if c = p.makeRoom(b, claim, reuses); c == nil {
+				return p.open(p.life, pl, claim)
+			}
+		}
+		if p.vet(c, claim, pl.opts, now) {
 			return c, nil
 		}
 	}
-	return p.open(p.life, pl, claim)
+}
+
+// makeRoom counts a connection that the holder of a place is about to open, and closes spare
+// ones to keep within MaxConnections. If one that may be reused turns up, it returns that instead.
+func (p *Pool) makeRoom(b *backend, claim *Claim, reuses bool) *Conn {
+	p.mu.Lock()
+	defer p.unlock()
+	// This place has no connection, so with as many connections as places, one is spare. A
+	// search can miss it only while other requests are taking and returning theirs.
+	for reached(b.pooled.get(), p.options().MaxConnections) && b.pooled.get() >= b.running.get() {
+		if reuses {
+			if c := b.takeIdle(claim, p.now()); c != nil {
+				return c
+			}
+		}
+		p.retireSpare(b)
+	}
+	b.pooled.add(1)
+	return nil
 }

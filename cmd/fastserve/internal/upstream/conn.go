@@ -27,29 +27,30 @@ type Conn struct {
 	waiting       atomic.Int32  // above 0 while the backend is what the request waits for
 	progress      atomic.Uint32 // counts reads and writes
 	dozing        atomic.Bool   // see Ask
-	waking        sync.Mutex    // held from the end of a doze until its deadline is set
 	heard         atomic.Bool
 	outlastsDrain atomic.Bool
 	failure       atomic.Pointer[error]
 
-	// Written under Pool.mu as the connection is lent, then read by the borrower.
-	reused  bool
-	check   check
-	idleFor time.Duration
-	bound   bool // to client
-	client  Client
+	// The borrower's. Others may read them under mu while it is not lent.
+	reused   bool
+	idleFor  time.Duration // before this request
+	answered bool          // it has carried a whole reply
+	resting  bool          // see Reuse.Rest
+	keepFor  time.Duration // how long its backend lets it idle; 0 if unknown
+	trial    bool          // see place.trial
+	stream   bool          // its place is a stream's
 
-	// Under Pool.mu.
-	lent         bool
-	stream       bool          // its place is a stream's
-	answered     bool          // it has carried a whole reply
-	resting      bool          // see Reuse.Rest
-	trial        bool          // see place.trial
-	free         chan struct{} // closes when a bound connection comes back; nil unless awaited
-	closed       bool
+	// Written under Pool.mu.
+	bound  bool // to client
+	client Client
+	free   chan struct{} // closes when a bound connection comes back; nil unless awaited
+
+	mu           sync.Mutex // guards the rest; only the sweeper competes with the borrower for it
+	lent         bool       // while it is bound, this changes under Pool.mu too
+	closed       bool       // changes under Pool.mu too
 	closeReason  closeReason
-	since        instant       // when it was last lent or given back
-	keepFor      time.Duration // how long its backend lets it idle; 0 if unknown
+	seat         seat    // none for a stream
+	since        instant // when it was last lent or given back
 	done         <-chan struct{}
 	doneSeen     bool          // by the last sweep
 	aborted      chan struct{} // nil until Detach
@@ -57,10 +58,30 @@ type Conn struct {
 	stalledSince instant
 }
 
+func (c *Conn) lockWithPool() {
+	c.pool.mu.Lock()
+	c.mu.Lock()
+}
+
+func (c *Conn) unlockWithPool() {
+	c.mu.Unlock()
+	c.pool.unlock()
+}
+
 func (c *Conn) lend(claim *Claim, now instant) {
 	c.lent, c.stream, c.done = true, claim.Stream, claim.Done
 	c.since, c.stalledSince = now, now
 	c.doneSeen = false
+}
+
+func (c *Conn) lendAgain(claim *Claim, now instant) {
+	c.reused, c.idleFor = true, max(now-c.since, 0)
+	c.lend(claim, now)
+}
+
+func (c *Conn) endLoan(now instant) {
+	c.outlastsDrain.Store(false)
+	c.lent, c.done, c.since = false, nil, now
 }
 
 // Authority returns the backend's name as a Host header gives it.
@@ -128,9 +149,9 @@ func (c *Conn) Ask(request []byte) (int, error) {
 	c.dozing.Store(true)
 	n := c.socket.sendAndAwait(request)
 	if !c.dozing.Swap(false) {
-		c.waking.Lock() // wakeIfDozing has set its deadline once this is held
+		c.mu.Lock() // wakeIfDozing has set its deadline once this is held
 		_ = c.socket.SetReadDeadline(time.Time{})
-		c.waking.Unlock()
+		c.mu.Unlock()
 	}
 	c.waiting.Add(-1)
 	if n == len(request) {
@@ -141,10 +162,8 @@ func (c *Conn) Ask(request []byte) (int, error) {
 }
 
 // wakeIfDozing ends the doze of Ask, which only notices what arrives after it
-// began: it would sleep through a close that came just before.
+// began: it would sleep through a close that came just before. The caller holds c.mu.
 func (c *Conn) wakeIfDozing() {
-	c.waking.Lock()
-	defer c.waking.Unlock()
 	if c.dozing.CompareAndSwap(true, false) {
 		_ = c.socket.SetReadDeadline(longAgo)
 	}
@@ -178,8 +197,8 @@ func (c *Conn) OutlastDrain() { c.outlastsDrain.Store(true) }
 
 // IgnoreDone leaves it to the borrower to watch the Claim's Done.
 func (c *Conn) IgnoreDone() {
-	c.pool.mu.Lock()
-	defer c.pool.unlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	c.done = nil
 }
 
@@ -189,22 +208,20 @@ func (c *Conn) IgnoreDone() {
 // changes nothing.
 func (c *Conn) Detach() (aborted <-chan struct{}, err error) {
 	p, b := c.pool, c.backend
-	now := p.now()
-	p.mu.Lock()
-	defer p.unlock()
+	c.lockWithPool()
+	defer c.unlockWithPool()
 	if c.closed {
 		return nil, c.Err()
 	}
-	if !c.stream {
-		if b.full(p.opts, true) {
-			p.meters.refusedStreamLimit.Inc()
-			return nil, ErrOverloaded
-		}
-		c.stream = true
-		b.streams++
-		p.vacate(b, false, now)
+	if !c.stream && !b.enter(p.options(), true) {
+		p.meters.refusedStreamLimit.Inc()
+		return nil, ErrOverloaded
 	}
-	p.unbind(c)
+	if p.leavePool(c); !c.stream {
+		c.stream = true
+		b.running.add(-1)
+		p.dispatch(p.now())
+	}
 	c.aborted = make(chan struct{})
 	return c.aborted, nil
 }

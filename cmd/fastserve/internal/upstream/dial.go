@@ -21,34 +21,48 @@ const addressTTL = 5 * time.Second
 // maxDialPause is the longest wait between attempts on a Unix socket that is busy.
 const maxDialPause = 50 * time.Millisecond
 
-// open makes a connection for a place, or vacates the place. A client that leaves
-// does not cut the attempt short, or a backend that never answers would never be
-// marked down.
+// ConnectError is the failure of an attempt to connect to a backend.
+type ConnectError struct {
+	Backend string // its URL, or unix:PATH
+	Err     error
+}
+
+func (e *ConnectError) Error() string { return "connecting to " + e.Backend + ": " + e.Err.Error() }
+func (e *ConnectError) Unwrap() error { return e.Err }
+
+// open makes a connection for a place, or vacates the place. Unless it is a stream's, it
+// is counted in backend.pooled already. A client that leaves does not cut the attempt
+// short, or a backend that never answers would never be marked down.
 func (p *Pool) open(ctx context.Context, pl place, claim *Claim) (*Conn, error) {
 	b, began := pl.backend, p.now()
 	c, err := p.dial(ctx, b, pl.opts)
 
-	p.judge(b, err, func(now instant) {
+	p.judge(b, err, func(h *health, now instant) {
 		switch {
 		case p.life.Err() != nil:
 			if c != nil {
+				c.mu.Lock()
 				p.retire(c, closedCancelled)
+				c.mu.Unlock()
 			}
 			c, err = nil, ErrClosed
 		case err == nil:
-			b.reached()
+			h.reached()
 			b.meters.opened.Inc()
-			c.openedAt, c.trial = now, pl.trial && b.down()
+			c.openedAt, c.trial = now, pl.trial && h.down()
 			c.lend(claim, now)
 			p.adopt(c)
 		case ctx.Err() == nil:
 			b.meters.connectFailures.Inc()
-			b.markDown(Unreachable, began, now)
+			h.markDown(Unreachable, began, now)
 		}
-		if err != nil {
-			p.vacate(b, claim.Stream, now)
+		if err != nil && !claim.Stream {
+			b.pooled.add(-1)
 		}
 	})
+	if err != nil {
+		p.vacate(b, claim.Stream)
+	}
 	return c, err
 }
 
@@ -69,7 +83,7 @@ func (p *Pool) dial(ctx context.Context, b *backend, opts *Options) (*Conn, erro
 	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
 		err = fmt.Errorf("%w: %w", ErrTimeout, err)
 	}
-	return nil, fmt.Errorf("connecting to %s: %w", b.target, err)
+	return nil, &ConnectError{b.name, err}
 }
 
 // dialPath connects to a Unix socket. Where TCP would wait for room in a full accept

@@ -80,6 +80,8 @@ func startPool(t *testing.T, opts Options, backends ...*echoServer) *testPool {
 	return p
 }
 
+func (p *testPool) first() *backend { return p.setup.Load().backends[0] }
+
 // take returns a connection that has been shown to work.
 func (p *testPool) take(claim Claim) *Conn {
 	p.t.Helper()

@@ -1,9 +1,6 @@
 package upstream
 
-import (
-	"sync/atomic"
-	"time"
-)
+import "time"
 
 const (
 	// A backend that is down is passed over for firstBackoff, and for twice as
@@ -30,15 +27,19 @@ const (
 
 // health is what requests and probes have shown of a backend.
 type health struct {
-	streak atomic.Int32 // requests that have failed since one succeeded
-
-	// Under Pool.mu.
 	trouble   State // Up, Unreachable or Failing
 	downSince instant
 	failedAt  instant
 	backoff   time.Duration
 	skipTill  instant
 	probes    probeRecord
+}
+
+// amend replaces b's health with a changed copy, so that readers need no lock. The caller holds Pool.mu.
+func (b *backend) amend(change func(*health)) {
+	h := *b.health.Load()
+	change(&h)
+	b.health.Store(&h)
 }
 
 func (h *health) down() bool { return h.trouble != Up }
@@ -94,10 +95,10 @@ func (h *health) prospect(now instant) prospect {
 	return poor
 }
 
-func (p *Pool) bestProspect(now instant) prospect {
+func (s *setup) bestProspect(now instant) prospect {
 	best := hopeless
-	for _, b := range p.backends {
-		best = min(best, b.prospect(now))
+	for _, b := range s.backends {
+		best = min(best, b.health.Load().prospect(now))
 	}
 	return best
 }
@@ -114,7 +115,8 @@ func (h *health) beginTrial(o *Options, now instant) {
 // endTrial lets another request try, if this one has ended with nothing learnt.
 func (c *Conn) endTrial(now instant) {
 	if c.trial {
-		c.trial, c.backend.skipTill = false, now
+		c.trial = false
+		c.backend.amend(func(h *health) { h.skipTill = now })
 	}
 }
 
@@ -122,12 +124,12 @@ func (c *Conn) endTrial(now instant) {
 // come before Recycle.
 func (c *Conn) Succeeded() {
 	if b := c.backend; b.streak.Load() > 0 {
-		c.pool.judge(b, nil, func(instant) {
+		c.pool.judge(b, nil, func(h *health, _ instant) {
 			// A slow reply that began before the trouble says nothing about it.
-			if c.trial = false; b.trouble != Failing || c.since >= b.downSince {
+			if c.trial = false; h.trouble != Failing || c.since >= h.downSince {
 				b.streak.Store(0)
-				if b.trouble == Failing {
-					b.trouble = Up
+				if h.trouble == Failing {
+					h.trouble = Up
 				}
 			}
 		})
@@ -138,20 +140,20 @@ func (c *Conn) Succeeded() {
 func (c *Conn) Failed(cause error) {
 	b := c.backend
 	b.meters.failures.Inc()
-	c.pool.judge(b, cause, func(now instant) {
+	c.pool.judge(b, cause, func(h *health, now instant) {
 		c.trial = false
 		if b.streak.Store(min(b.streak.Load()+1, failingStreak)); b.streak.Load() == failingStreak {
-			b.markDown(Failing, c.since, now)
+			h.markDown(Failing, c.since, now)
 		}
 	})
 }
 
 // judge runs update under the lock, and acts on any change in b's state.
-func (p *Pool) judge(b *backend, cause error, update func(now instant)) {
+func (p *Pool) judge(b *backend, cause error, update func(h *health, now instant)) {
 	p.mu.Lock()
-	now, before := p.now(), b.state()
-	update(now)
-	after := b.state()
+	now, before := p.now(), b.health.Load().state()
+	b.amend(func(h *health) { update(h, now) })
+	after := b.health.Load().state()
 	p.dispatch(now)
 	p.unlock()
 
@@ -182,11 +184,12 @@ type BackendStatus struct {
 func (p *Pool) Backends() []BackendStatus {
 	p.mu.Lock()
 	defer p.unlock()
-	list := make([]BackendStatus, len(p.backends))
-	for i, b := range p.backends {
+	backends := p.setup.Load().backends
+	list := make([]BackendStatus, len(backends))
+	for i, b := range backends {
 		list[i] = BackendStatus{
-			Name: b.name, State: string(b.state()),
-			Active: b.running, Idle: b.unused(), Streams: b.streams,
+			Name: b.name, State: string(b.health.Load().state()),
+			Active: b.running.get(), Idle: b.unused(), Streams: b.streams.get(),
 			Requests: b.meters.requests.Get(), Failures: b.meters.failures.Get() + b.meters.connectFailures.Get(),
 		}
 	}

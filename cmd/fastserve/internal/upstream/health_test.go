@@ -21,7 +21,7 @@ func (p *testPool) failRequests(n int) {
 func (p *testPool) passTime(b *backend, d time.Duration) {
 	p.mu.Lock()
 	defer p.unlock()
-	b.downSince, b.failedAt, b.skipTill = b.downSince-d, b.failedAt-d, b.skipTill-d
+	b.amend(func(h *health) { h.downSince, h.failedAt, h.skipTill = h.downSince-d, h.failedAt-d, h.skipTill-d })
 }
 
 func TestABackendThatKeepsFailingIsTriedLessAndLessOften(t *testing.T) {
@@ -41,7 +41,7 @@ func TestOneRequestAtATimeFindsOutWhetherAFailingBackendIsBack(t *testing.T) {
 	bad, other := startEcho(t, anyPort), startEcho(t, anyPort)
 	opts := Options{Targets: []Target{bad.target}, StallTimeout: time.Hour}
 	p := startPool(t, opts)
-	b, slow := p.backends[0], p.take(Claim{})
+	b, slow := p.first(), p.take(Claim{})
 	p.failRequests(failingStreak)
 	if slow.Succeeded(); p.Backends()[0].State != "failing" {
 		t.Fatal("a request from before the trouble cleared it")

@@ -1,7 +1,7 @@
 package upstream
 
 import (
-	"slices"
+	"sync/atomic"
 	"time"
 )
 
@@ -21,96 +21,95 @@ const (
 // meets one is sent again; the others are kept off connections that these habits
 // put at risk.
 type habits struct {
-	keepsAlive   bool          // it has answered twice on one connection
-	hangsUpAfter time.Duration // the shortest idle time after which it had hung up
-	believedTill instant
+	keepsAlive   atomic.Bool  // it has answered twice on one connection
+	hangsUpAfter atomic.Int64 // the shortest idle time after which it had hung up
+	believedTill atomic.Int64 // an instant
 }
 
+// sawHangUp is called under Pool.mu.
 func (h *habits) sawHangUp(idleFor time.Duration, now instant) {
-	if now >= h.believedTill || idleFor < h.hangsUpAfter {
-		h.hangsUpAfter = idleFor
+	if int64(now) >= h.believedTill.Load() || int64(idleFor) < h.hangsUpAfter.Load() {
+		h.hangsUpAfter.Store(int64(idleFor))
 	}
-	h.believedTill = now + habitMemory
+	h.believedTill.Store(int64(now + habitMemory))
 	if idleFor < briefly {
-		h.keepsAlive = false
+		h.keepsAlive.Store(false)
 	}
 }
 
 func (h *habits) mayHangUp(idleFor time.Duration, now instant) bool {
-	return now < h.believedTill && idleFor >= max(h.hangsUpAfter/2, briefly)
+	return int64(now) < h.believedTill.Load() && idleFor >= max(time.Duration(h.hangsUpAfter.Load())/2, briefly)
 }
 
-// check is what an idle connection must pass before it carries a request.
-type check uint8
+// shelved reports whether any request may borrow c. The caller holds c.mu.
+func (c *Conn) shelved() bool { return !c.lent && !c.closed && !c.bound }
 
-const (
-	checkNothing check = iota // it is in steady use, and the request can be replayed
-	checkNow                  // nothing has arrived on it
-	checkSettled              // nor does anything until it has been idle briefly
-)
-
-// takeIdle returns the most recently used connection that suits claim, or nil.
-// Taking the most recent lets the others expire when load falls.
-func (p *Pool) takeIdle(b *backend, claim *Claim, now instant) *Conn {
-	for i := len(b.idle) - 1; i >= 0; i-- {
-		c := b.idle[i]
-		if c.idleFor = now - c.since; c.resting && c.idleFor < briefly {
-			continue
+// takeIdle lends claim an idle connection, which has yet to be vetted, or returns nil.
+func (b *backend) takeIdle(claim *Claim, now instant) *Conn {
+	for c := range b.shelf.take() {
+		c.mu.Lock()
+		taken := c.shelved()
+		if taken && c.resting && now-c.since < briefly {
+			taken = false
+			c.seat.offer()
+		} else if taken {
+			c.lendAgain(claim, now)
 		}
-		b.idle = slices.Delete(b.idle, i, i+1)
-		if reason, ok := p.expired(c, now); ok {
-			p.retire(c, reason)
-			continue
+		if c.mu.Unlock(); taken {
+			return c
 		}
-		if !claim.Replayable && b.habits.mayHangUp(c.idleFor, now) {
-			p.retire(c, closedIdle)
-			continue
-		}
-		switch {
-		case c.idleFor >= briefly:
-			c.check = checkNow
-		case claim.Replayable:
-			c.check = checkNothing
-		case b.habits.keepsAlive:
-			c.check = checkNow
-		default:
-			c.check = checkSettled
-		}
-		c.reused = true
-		c.lend(claim, now)
-		return c
 	}
 	return nil
 }
 
-// expired reports whether an idle connection's time is up.
-func (p *Pool) expired(c *Conn, now instant) (closeReason, bool) {
-	if lifetime := p.opts.MaxLifetime; reached(now-c.openedAt, lifetime-time.Duration(float64(lifetime)*c.jitter)) {
+// vet reports whether c, which was idle, can carry claim's request. If not it closes c, and
+// the request keeps its place.
+func (p *Pool) vet(c *Conn, claim *Claim, o *Options, now instant) bool {
+	habits := &c.backend.habits
+	reason, expired := c.expired(o, c.idleFor, now)
+	switch {
+	case c.bound && c.passesCheck(claim): // nothing can replace it, so its age is the sweeper's affair
+		return true
+	case c.bound:
+		reason = closedByBackend
+	case expired:
+	case !claim.Replayable && habits.mayHangUp(c.idleFor, now):
+		reason = closedIdle
+	case c.passesCheck(claim):
+		return true
+	default:
+		reason = closedByBackend
+	}
+	c.lockWithPool()
+	defer c.unlockWithPool()
+	if reason == closedByBackend {
+		habits.sawHangUp(c.idleFor, now)
+	}
+	p.retire(c, reason)
+	return false
+}
+
+// expired reports whether the time is up for a connection that has been idle that long.
+func (c *Conn) expired(o *Options, idleFor time.Duration, now instant) (closeReason, bool) {
+	if reached(now-c.openedAt, o.MaxLifetime-time.Duration(float64(o.MaxLifetime)*c.jitter)) {
 		return closedLifetime, true
 	}
-	return closedIdle, reached(now-c.since, p.opts.IdleTimeout) || reached(now-c.since, c.keepFor)
+	return closedIdle, reached(idleFor, o.IdleTimeout) || reached(idleFor, c.keepFor)
 }
 
-func (c *Conn) passesCheck() bool {
-	switch c.check {
-	case checkNothing:
+// passesCheck reports whether nothing has arrived on an idle connection. One in steady use is
+// not asked for a request that can be replayed. One that may be about to close, or to
+// bring stray bytes, must stay silent until it has been idle briefly.
+func (c *Conn) passesCheck(claim *Claim) bool {
+	switch {
+	case c.idleFor >= briefly, c.bound && !c.resting:
+		return c.silent()
+	case !c.bound && claim.Replayable:
 		return true
-	case checkSettled:
-		return c.staysSilent(briefly - c.idleFor)
-	default:
+	case !c.bound && c.backend.habits.keepsAlive.Load():
 		return c.silent()
 	}
-}
-
-// replaceStale retires c, which failed its check, and keeps its place for the
-// next idle connection, if there is one.
-func (p *Pool) replaceStale(c *Conn, claim *Claim) *Conn {
-	now := p.now()
-	p.mu.Lock()
-	defer p.unlock()
-	c.backend.habits.sawHangUp(c.idleFor, now)
-	p.retire(c, closedByBackend)
-	return p.takeIdle(c.backend, claim, now)
+	return c.staysSilent(briefly - c.idleFor)
 }
 
 // Reuse is what a reply has said about its connection.
@@ -131,39 +130,56 @@ func (c *Conn) Recycle(r Reuse) {
 		return
 	}
 	c.heard.Store(false)
-	now := p.now()
-	p.mu.Lock()
-	defer p.unlock()
-	c.endTrial(now)
-	c.outlastsDrain.Store(false)
-	c.lent, c.done, c.since, c.resting = false, nil, now, r.Rest
-	// The margin covers the round trip, and backends whose timers run early.
-	c.keepFor = r.KeepAlive - min(r.KeepAlive/2, time.Second)
-	if c.answered {
-		b.habits.keepsAlive = true
+	if c.answered && !b.habits.keepsAlive.Load() {
+		b.habits.keepsAlive.Store(true)
 	}
-	c.answered = true
-	p.shelve(c, now)
+	// The margin covers the round trip, and backends whose timers run early.
+	c.answered, c.resting, c.keepFor = true, r.Rest, r.KeepAlive-min(r.KeepAlive/2, time.Second)
+	p.giveBack(c)
 }
 
-// shelve makes c idle if it may be kept, and vacates its place.
-func (p *Pool) shelve(c *Conn, now instant) {
-	b := c.backend
-	switch reason, expired := p.expired(c, now); {
-	case c.Err() != nil:
-		p.retire(c, closedByBackend)
-	case c.stream:
-		p.retire(c, closedUnusable)
-	case expired:
+// giveBack makes c idle if it may be kept, and vacates its place.
+func (p *Pool) giveBack(c *Conn) {
+	b, stream, now := c.backend, c.stream, p.now()
+	c.mu.Lock()
+	if _, unwanted := c.unwanted(p.options(), now); !unwanted && !c.bound && !c.trial {
+		c.endLoan(now)
+		c.seat.offer()
+		c.mu.Unlock()
+	} else {
+		c.mu.Unlock()
+		p.dispose(c, now)
+	}
+	p.vacate(b, stream)
+}
+
+// dispose is the part of giveBack that needs the pool's lock.
+func (p *Pool) dispose(c *Conn, now instant) {
+	c.lockWithPool()
+	defer c.unlockWithPool()
+	c.endTrial(now)
+	c.endLoan(now)
+	switch reason, unwanted := c.unwanted(p.options(), now); {
+	case unwanted:
 		p.retire(c, reason)
-	case b.removed || b.overfull(p.opts) || p.opts.MaxIdle == 0:
-		p.retire(c, closedSurplus)
 	case c.bound:
 		p.keepBound(c)
 	default:
-		b.idle = append(b.idle, c)
+		c.seat.offer()
 	}
-	p.vacate(b, c.stream, now)
+}
+
+// unwanted reports whether a connection that is being given back must close. The caller holds c.mu.
+func (c *Conn) unwanted(o *Options, now instant) (closeReason, bool) {
+	switch reason, expired := c.expired(o, 0, now); {
+	case c.closed || c.Err() != nil:
+		return closedByBackend, true
+	case c.stream:
+		return closedUnusable, true
+	case expired:
+		return reason, true
+	}
+	return closedSurplus, c.backend.overfull(o) || o.MaxIdle == 0
 }
 
 // Discard closes a connection and gives back its place. Calling it again does
@@ -171,12 +187,11 @@ func (p *Pool) shelve(c *Conn, now instant) {
 func (c *Conn) Discard() {
 	p := c.pool
 	now := p.now()
-	p.mu.Lock()
-	defer p.unlock()
+	c.lockWithPool()
 	if !c.lent {
+		c.unlockWithPool()
 		return
 	}
-	c.lent = false
 	c.endTrial(now)
 	reason := closedUnusable
 	if c.Err() != nil {
@@ -186,31 +201,45 @@ func (c *Conn) Discard() {
 		}
 	}
 	p.retire(c, reason)
-	p.vacate(c.backend, c.stream, now)
+	c.lent = false
+	c.unlockWithPool()
+	p.vacate(c.backend, c.stream)
 }
 
-// retire is the one way that a connection closes. It must be off the idle list.
+// retire is the one way that a connection closes. The caller holds p.mu and c.mu.
 func (p *Pool) retire(c *Conn, reason closeReason) {
 	if c.closed {
 		return
 	}
 	c.closed, c.closeReason = true, reason
 	delete(p.conns, c)
-	p.unbind(c)
+	p.leavePool(c)
 	c.backend.meters.closed[reason].Inc()
 	p.retired = append(p.retired, c)
 }
 
-// retireSpare closes the unused connection that will be missed least.
-func (p *Pool) retireSpare(b *backend) {
-	if len(b.idle) > 0 {
-		p.retireOldest(&b.idle)
-	} else {
-		p.retireOldest(&b.kept)
+// leavePool forgets c, which will carry no more requests. The caller holds p.mu and c.mu.
+func (p *Pool) leavePool(c *Conn) {
+	if c.seat != (seat{}) {
+		c.seat.free()
+		c.seat = seat{}
+		c.backend.pooled.add(-1)
 	}
+	p.unbind(c)
 }
 
-func (p *Pool) retireOldest(list *[]*Conn) {
-	p.retire((*list)[0], closedSurplus)
-	*list = slices.Delete(*list, 0, 1)
+// retireSpare closes an idle connection, and reports whether it found one. Those that are
+// bound go last. The caller holds p.mu.
+func (p *Pool) retireSpare(b *backend) bool {
+	for c := range b.shelf.take() {
+		c.mu.Lock()
+		spare := c.shelved()
+		if spare {
+			p.retire(c, closedSurplus)
+		}
+		if c.mu.Unlock(); spare {
+			return true
+		}
+	}
+	return p.retireKept(b)
 }

@@ -102,11 +102,11 @@ type backendMeters struct {
 func newBackendMeters(p *Pool, b *backend) backendMeters {
 	labels := p.meters.labels + "," + stats.Label("backend", b.name)
 	m := backendMeters{registry: registry{set: p.meters.set, labels: labels}}
-	m.gauge("upstream_active_connections", p, func() int { return b.running })
+	m.gauge("upstream_active_connections", p, b.running.get)
 	m.gauge("upstream_idle_connections", p, b.unused)
-	m.gauge("upstream_open_streams", p, func() int { return b.streams })
+	m.gauge("upstream_open_streams", p, b.streams.get)
 	m.gauge("upstream_backend_up", p, func() int {
-		if b.state() != Up {
+		if b.health.Load().state() != Up {
 			return 0
 		}
 		return 1

@@ -12,9 +12,11 @@
 // queue or connect. One sweeper goroutine looks at every connection each tick,
 // and stands in for all of their timers and cancellation watchers.
 //
-// One lock orders all requests, since the fewest in flight, the limits and a single
-// first-in, first-out queue are each a fact about all of them. A request takes it twice,
-// briefly, and no system call is made under it.
+// Nor does it take the pool's lock, if nobody is queued and a backend that is up has an idle
+// connection. It takes a place from that backend's atomic count, and then a connection
+// from its shelf, and gives them back in the opposite order. The lock is for all else:
+// opening and closing connections, the queue, bound connections and changes of health.
+// It comes before any Conn.mu, and no system call is made under either.
 package upstream
 
 import (
@@ -27,6 +29,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/VictoriaMetrics/metrics"
@@ -87,15 +90,26 @@ type Pool struct {
 	// metrics are registered in the same order.
 	configuring sync.Mutex
 
+	// Written under mu, and read without it.
+	setup    atomic.Pointer[setup]
+	queued   count             // the length of queue
+	bindings [boundHints]count // see mayBeBound
+
 	mu       sync.Mutex // released through unlock; guards the rest
-	opts     *Options   // replaced, never changed
-	backends []*backend // empty once closed
-	turn     int        // where the next search for a backend starts
 	queue    list.List  // of *waiter, oldest first
 	conns    map[*Conn]struct{}
 	bound    map[Client]*Conn // lent or idle
 	retired  []*Conn          // for unlock to close
 	sweeping bool
+}
+
+// A setup is the options and backends in force. They are replaced, never changed.
+type setup struct {
+	Options
+	backends []*backend // empty once closed
+
+	_    [cacheLine]byte
+	last atomic.Int32 // the backend last chosen; a search starts after it, so that equals take turns
 }
 
 // New returns a Pool with no connections.
@@ -110,6 +124,7 @@ func New(opts Options, host Host) *Pool {
 		probeInterval: probeInterval,
 	}
 	p.life, p.endLife = context.WithCancel(context.Background())
+	p.setup.Store(new(setup))
 	p.meters = newPoolMeters(p, host.Metrics, host.Name)
 	p.Reconfigure(opts)
 	return p
@@ -123,7 +138,7 @@ func (p *Pool) Reconfigure(opts Options) {
 	if p.life.Err() != nil {
 		return
 	}
-	_, old := p.snapshot()
+	old := p.setup.Load().backends
 	next := make([]*backend, len(opts.Targets))
 	for i, target := range opts.Targets {
 		if j := slices.IndexFunc(old, func(b *backend) bool { return b.target == target }); j >= 0 {
@@ -132,23 +147,23 @@ func (p *Pool) Reconfigure(opts Options) {
 			next[i] = newBackend(p, target)
 		}
 	}
-	p.install(&opts, next)
+	p.install(opts, next)
 }
 
 // install replaces the options and backends. The caller holds p.configuring.
-func (p *Pool) install(opts *Options, next []*backend) {
+func (p *Pool) install(opts Options, next []*backend) {
+	s := &setup{Options: opts, backends: next}
+	s.last.Store(-1)
 	p.mu.Lock()
-	removed := slices.DeleteFunc(slices.Clone(p.backends), func(b *backend) bool { return slices.Contains(next, b) })
-	p.opts, p.backends, p.turn = opts, next, 0
+	removed := slices.DeleteFunc(slices.Clone(p.setup.Swap(s).backends), func(b *backend) bool { return slices.Contains(next, b) })
 	for _, b := range removed {
-		b.removed = true
-		for b.unused() > 0 {
-			p.retireSpare(b)
+		b.removed.Store(true)
+		for p.retireSpare(b) {
 		}
 	}
 	for _, b := range next {
 		if opts.Probe == nil {
-			b.probes = probeRecord{}
+			b.amend(func(h *health) { h.probes = probeRecord{} })
 		}
 	}
 	p.dispatch(p.now())
@@ -167,22 +182,19 @@ func (p *Pool) Close() {
 		return
 	}
 	p.endLife()
-	opts, _ := p.snapshot()
-	p.install(opts, nil)
+	p.install(*p.options(), nil)
 	p.meters.unregister()
 
 	p.mu.Lock()
 	defer p.unlock()
 	for c := range p.conns {
+		c.mu.Lock()
 		p.abort(c, ErrClosed, closedCancelled)
+		c.mu.Unlock()
 	}
 }
 
-func (p *Pool) snapshot() (*Options, []*backend) {
-	p.mu.Lock()
-	defer p.unlock()
-	return p.opts, p.backends
-}
+func (p *Pool) options() *Options { return &p.setup.Load().Options }
 
 // unlock releases p.mu and then closes the connections retired under it, so that
 // no request waits for another's close.

@@ -63,10 +63,8 @@ func TestAnAnnouncedTimeoutIsKeptWithAMargin(t *testing.T) {
 	for announced, want := range map[time.Duration]time.Duration{time.Second: 500 * time.Millisecond, 5 * time.Second: 4 * time.Second} {
 		c := p.take(Claim{})
 		c.Recycle(Reuse{KeepAlive: announced})
-		p.mu.Lock()
-		_, before := p.expired(c, c.since+want-1)
-		_, at := p.expired(c, c.since+want)
-		p.unlock()
+		_, before := c.expired(p.options(), want-1, 0)
+		_, at := c.expired(p.options(), want, 0)
 		if before || !at {
 			t.Errorf("timeout=%v: expired just before %v: %v, and at it: %v", announced, want, before, at)
 		}
@@ -121,7 +119,7 @@ func TestARequestThatCannotBeReplayedAvoidsAConnectionNearAnObservedTimeout(t *t
 	b := startEcho(t, anyPort)
 	p := startPool(t, Options{MaxIdle: 1}, b)
 	p.mu.Lock()
-	p.backends[0].habits.sawHangUp(4*briefly, p.now())
+	p.first().habits.sawHangUp(4*briefly, p.now())
 	p.unlock()
 	recycle(p.take(Claim{}))
 	for _, replayable := range []bool{true, false} {
@@ -267,7 +265,7 @@ func TestEveryAddressOfANameIsUsedAndNewOnesAreFound(t *testing.T) {
 		return answer, nil
 	}
 	resolveTo := func(hosts ...string) {
-		answer, p.backends[0].addrs.freshTill = nil, 0
+		answer, p.first().addrs.freshTill = nil, 0
 		for _, h := range hosts {
 			answer = append(answer, netip.MustParseAddr(h))
 		}

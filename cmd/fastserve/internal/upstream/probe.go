@@ -37,9 +37,8 @@ func (r *probeRecord) add(passed bool) {
 // Ready reports whether a backend passes its probes, or there are none. Failed
 // requests do not count: a server that is not ready gets no more to clear them.
 func (p *Pool) Ready() bool {
-	p.mu.Lock()
-	defer p.unlock()
-	return p.opts.Probe == nil || slices.ContainsFunc(p.backends, func(b *backend) bool { return b.probes.passed })
+	s := p.setup.Load()
+	return s.Probe == nil || slices.ContainsFunc(s.backends, func(b *backend) bool { return b.health.Load().probes.passed })
 }
 
 // Watch probes each backend whenever Options.Probe is set, until ctx ends or the
@@ -54,12 +53,12 @@ func (p *Pool) Watch(ctx context.Context) {
 	ticker := time.NewTicker(p.probeInterval)
 	defer ticker.Stop()
 	for {
-		opts, backends := p.snapshot()
-		for _, b := range backends {
-			if opts.Probe != nil && b.probing.CompareAndSwap(false, true) {
+		s := p.setup.Load()
+		for _, b := range s.backends {
+			if s.Probe != nil && b.probing.CompareAndSwap(false, true) {
 				probing.Go(func() {
 					defer b.probing.Store(false)
-					if err := p.probe(ctx, b, opts); ctx.Err() == nil {
+					if err := p.probe(ctx, b, &s.Options); ctx.Err() == nil {
 						p.recordProbe(b, err)
 					}
 				})
@@ -86,12 +85,12 @@ func (p *Pool) probe(ctx context.Context, b *backend, opts *Options) error {
 }
 
 func (p *Pool) recordProbe(b *backend, err error) {
-	p.judge(b, err, func(instant) {
-		if p.opts.Probe == nil || b.removed { // since it began
+	p.judge(b, err, func(h *health, _ instant) {
+		if p.options().Probe == nil || b.removed.Load() { // since it began
 			return
 		}
-		if b.probes.add(err == nil); err == nil {
-			b.reached()
+		if h.probes.add(err == nil); err == nil {
+			h.reached()
 		}
 	})
 }

@@ -1,7 +1,7 @@
 package upstream
 
 import (
-	"maps"
+	"cmp"
 	"slices"
 	"time"
 )
@@ -25,6 +25,9 @@ const (
 // adopt puts a new connection in the sweeper's care.
 func (p *Pool) adopt(c *Conn) {
 	p.conns[c] = struct{}{}
+	if !c.stream {
+		c.backend.shelf.add(c)
+	}
 	if !p.sweeping {
 		p.sweeping = true
 		go p.sweepWhileNeeded()
@@ -54,24 +57,25 @@ func (p *Pool) sweep() bool {
 	draining := p.draining()
 	p.mu.Lock()
 	defer p.unlock()
-	now := p.now()
+	o, now := p.options(), p.now()
 	for c := range p.conns {
-		if c.lent {
-			p.supervise(c, draining, now)
+		if c.mu.Lock(); c.lent {
+			p.supervise(c, o, draining, now)
+		} else if reason, expired := c.expired(o, now-c.since, now); expired {
+			p.retire(c, reason)
+		} else if c.backend.removed.Load() { // as c was being given back
+			p.retire(c, closedSurplus)
 		}
+		c.mu.Unlock()
 	}
-	spent := func(c *Conn) bool { return p.retireIfExpired(c, now) }
-	for _, b := range p.backends {
-		b.idle, b.kept = slices.DeleteFunc(b.idle, spent), slices.DeleteFunc(b.kept, spent)
-	}
-	p.trimIdle(now)
+	p.trimIdle(o, now)
 	p.dispatch(now) // a backend's time to be skipped may have run out
 	p.sweeping = len(p.conns) > 0
 	return p.sweeping
 }
 
 // supervise aborts a connection whose request is cancelled or has stalled.
-func (p *Pool) supervise(c *Conn, draining bool, now instant) {
+func (p *Pool) supervise(c *Conn, o *Options, draining bool, now instant) {
 	// Done is acted on a tick after it is seen. By then it is known whether a
 	// drain closed it, and a client that has only half-closed, which looks the
 	// same as one that left, has had its reply from a backend that is prompt.
@@ -88,9 +92,9 @@ func (p *Pool) supervise(c *Conn, draining bool, now instant) {
 		c.wakeIfDozing()
 	}
 
-	limit, awaited := p.opts.StallTimeout, c.waiting.Load() > 0
+	limit, awaited := o.StallTimeout, c.waiting.Load() > 0
 	if c.aborted != nil {
-		limit, awaited = p.opts.StreamTimeout, true
+		limit, awaited = o.StreamTimeout, true
 	}
 	if progress := c.progress.Load(); progress != c.progressSeen || !awaited {
 		c.progressSeen, c.stalledSince = progress, now
@@ -109,64 +113,72 @@ func (p *Pool) abort(c *Conn, cause error, reason closeReason) {
 	p.retire(c, reason)
 }
 
-func (p *Pool) retireIfExpired(c *Conn, now instant) bool {
-	reason, expired := p.expired(c, now)
-	if expired {
-		p.retire(c, reason)
-	}
-	return expired
+// An idler is a connection that was seen idle. A request may have taken it since.
+type idler struct {
+	*Conn
+	idleSince instant
 }
 
-// retireHungUp closes the idle connections on which something has arrived. It looks at
-// them without the lock, so it passes over any that have been lent in the meantime.
-func (p *Pool) retireHungUp() {
-	idleSince := map[*Conn]instant{}
-	p.mu.Lock()
+// idlers returns the idle connections that are wanted. The caller holds p.mu.
+func (p *Pool) idlers(wanted func(*Conn) bool) (found []idler) {
 	for c := range p.conns {
-		// On a TLS connection not yet used, what has arrived may be a session ticket.
-		if !c.lent && (c.answered || !c.backend.target.TLS) {
-			idleSince[c] = c.since
+		if c.mu.Lock(); !c.lent && wanted(c) {
+			found = append(found, idler{c, c.since})
 		}
+		c.mu.Unlock()
 	}
+	return found
+}
+
+// retireIdler closes c unless it has been lent since it was seen. The caller holds p.mu.
+func (p *Pool) retireIdler(c idler, reason closeReason) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	untouched := !c.lent && !c.closed && c.since == c.idleSince
+	if untouched {
+		p.retire(c.Conn, reason)
+	}
+	return untouched
+}
+
+// retireHungUp closes the idle connections on which something has arrived.
+func (p *Pool) retireHungUp() {
+	p.mu.Lock()
+	// On a TLS connection not yet used, what has arrived may be a session ticket.
+	idle := p.idlers(func(c *Conn) bool { return c.answered || !c.backend.target.TLS })
 	p.unlock()
-	maps.DeleteFunc(idleSince, func(c *Conn, _ instant) bool { return c.socket.look() != arrived })
+	spoke := slices.DeleteFunc(idle, func(c idler) bool { return c.socket.look() != arrived })
 
 	now := p.now()
-	hungUp := func(c *Conn) bool {
-		since, spoke := idleSince[c]
-		if spoke = spoke && since == c.since; spoke {
-			c.backend.habits.sawHangUp(now-since, now)
-			p.retire(c, closedByBackend)
-		}
-		return spoke
-	}
 	p.mu.Lock()
 	defer p.unlock()
-	for _, b := range p.backends {
-		b.idle, b.kept = slices.DeleteFunc(b.idle, hungUp), slices.DeleteFunc(b.kept, hungUp)
+	for _, c := range spoke {
+		if p.retireIdler(c, closedByBackend) {
+			c.backend.habits.sawHangUp(now-c.idleSince, now)
+		}
 	}
 }
 
 // trimIdle closes the longest idle connections beyond the caps.
-func (p *Pool) trimIdle(now instant) {
-	spare := func(b *backend) bool { return len(b.idle) > 0 && now-b.idle[0].since >= surplusGrace }
-	total := 0
-	for _, b := range p.backends {
-		for spare(b) && (reached(len(b.idle)-1, p.opts.MaxIdlePerBackend) || b.overfull(p.opts)) {
-			p.retireOldest(&b.idle)
-		}
-		total += len(b.idle)
+func (p *Pool) trimIdle(o *Options, now instant) {
+	crowded := func(b *backend) bool { return reached(b.shelf.offers()-1, o.MaxIdlePerBackend) || b.overfull(o) }
+	backends, total := p.setup.Load().backends, 0
+	for _, b := range backends {
+		total += b.shelf.offers()
 	}
-	for ; total > p.opts.MaxIdle; total-- {
-		var oldest *backend
-		for _, b := range p.backends {
-			if spare(b) && (oldest == nil || b.idle[0].since < oldest.idle[0].since) {
-				oldest = b
-			}
+	if total <= o.MaxIdle && !slices.ContainsFunc(backends, crowded) {
+		return
+	}
+	spare := p.idlers(func(c *Conn) bool { return !c.bound && now-c.since >= surplusGrace })
+	slices.SortFunc(spare, func(a, b idler) int { return cmp.Compare(a.idleSince, b.idleSince) })
+	for _, c := range spare {
+		if crowded(c.backend) && p.retireIdler(c, closedSurplus) {
+			total--
 		}
-		if oldest == nil {
-			return
+	}
+	for _, c := range spare {
+		if total > o.MaxIdle && p.retireIdler(c, closedSurplus) {
+			total--
 		}
-		p.retireOldest(&oldest.idle)
 	}
 }

@@ -25,7 +25,7 @@ func (p *Pool) WarmUp(ctx context.Context, n int) error {
 	defer cancel()
 	defer context.AfterFunc(p.life, cancel)()
 
-	_, backends := p.snapshot()
+	backends := p.setup.Load().backends
 	errs := make([]error, len(backends))
 	var wg sync.WaitGroup
 	for i, b := range backends {
@@ -53,10 +53,7 @@ func (p *Pool) warm(ctx context.Context, b *backend, n int) error {
 		c, err := p.open(ctx, pl, &Claim{})
 		if err == nil {
 			opened++
-			p.mu.Lock()
-			c.lent = false
-			p.shelve(c, p.now())
-			p.unlock()
+			p.giveBack(c)
 			continue
 		}
 		if failure == nil || ctx.Err() == nil {
@@ -74,11 +71,11 @@ func (p *Pool) warm(ctx context.Context, b *backend, n int) error {
 func (p *Pool) reserveToWarm(b *backend, n int) (place, bool) {
 	p.mu.Lock()
 	defer p.unlock()
-	o, have := p.opts, b.running+b.unused()
-	if b.removed || have >= n || b.full(o, false) || reached(have, o.MaxConnections) ||
-		reached(have, o.MaxIdlePerBackend) || o.MaxIdle == 0 || have >= max(o.MaxIdle/len(p.backends), 1) {
+	s, have := p.setup.Load(), b.pooled.get()
+	if b.removed.Load() || have >= n || reached(have, s.MaxConnections) || reached(have, s.MaxIdlePerBackend) ||
+		s.MaxIdle == 0 || have >= max(s.MaxIdle/len(s.backends), 1) || !b.enter(&s.Options, false) {
 		return place{}, false
 	}
-	b.running++
-	return place{backend: b, opts: o}, true
+	b.pooled.add(1)
+	return s.placeAt(b, p.now()), true
 }
