@@ -49,11 +49,11 @@ func TestTheGateTellsClientsApartBehindATrustedProxyOnly(t *testing.T) {
 		if err := ctx.Request.Header.Read(bufio.NewReader(strings.NewReader(head))); err != nil {
 			t.Fatal(err)
 		}
-		addr := s.clientAddr(&ctx)
-		if n := testing.AllocsPerRun(10, func() { clientKey(addr) }); n > 0 {
-			t.Errorf("%v allocations", n)
+		client := s.gateConfig(&c).Client
+		if n := testing.AllocsPerRun(10, func() { client(&ctx) }); n > 0 {
+			t.Errorf("%q: %v allocations", forwardedFor, n)
 		}
-		return s.gateConfig(&c).Client(&ctx)
+		return client(&ctx)
 	}
 	for _, tc := range []struct {
 		peer, one, other string
@@ -63,6 +63,11 @@ func TestTheGateTellsClientsApartBehindATrustedProxyOnly(t *testing.T) {
 		{"127.0.0.1", "192.0.2.1", "192.0.2.9, 192.0.2.1", true},
 		{"127.0.0.1", "2001:db8::1", "2001:db8::2", true},
 		{"127.0.0.1", "2001:db8::1", "2001:db8:0:1::1", false},
+		{"127.0.0.1", "192.0.2.1", "192.0.2.1:4711", true},
+		{"127.0.0.1", "2001:db8::1", "[2001:db8::1]:4711", true},
+		{"127.0.0.1", "127.0.0.1", "192.0.2.1, unknown", true},
+		{"127.0.0.1", "192.0.2.1", "192.0.2.9\r\nX-Forwarded-For: 192.0.2.1, 127.0.0.1\r\nX-Forwarded-For: 127.0.0.1", true},
+		{"127.0.0.1", "192.0.2.1", "192.0.2.1\r\nX_Forwarded_For: 192.0.2.9", true},
 		{"127.0.0.2", "192.0.2.1", "192.0.2.2", true},
 	} {
 		if bytes.Equal(key(tc.peer, tc.one), key(tc.peer, tc.other)) != tc.same {

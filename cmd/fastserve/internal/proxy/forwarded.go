@@ -5,6 +5,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/panjf2000/gnet/v2/pkg/bs"
 	"github.com/valyala/fasthttp"
@@ -26,12 +27,32 @@ func ParseTrustedPeers(list []string) (TrustedPeers, error) {
 // for it. It is not valid if the peer is on a Unix socket and has named none.
 func (t *TrustedPeers) ClientAddr(ctx *fasthttp.RequestCtx) netip.Addr {
 	f := newForwarded(ctx.RemoteAddr(), t)
-	if f.trusted {
-		for name, value := range fieldsIn(ctx.Request.Header.RawHeaders()) {
-			f.intercept(name, value)
+	if !f.trusted {
+		return f.peer
+	}
+	lines := make([][]byte, 0, 4) // on the stack, for the gate asks on each request
+	for name, value := range fieldsIn(ctx.Request.Header.RawHeaders()) {
+		if http1.Is(name, "x-forwarded-for") {
+			lines = append(lines, value)
 		}
 	}
-	return f.origin(t)
+	// It is the nearest address that is not a trusted proxy's. Those beyond it are
+	// whatever that client cared to write.
+	addr := f.peer
+	for _, chain := range slices.Backward(lines) {
+		for comma := len(chain); comma >= 0; {
+			chain = chain[:comma]
+			comma = bytes.LastIndexByte(chain, ',')
+			next, ok := parseHop(trimSpace(chain[comma+1:]))
+			if !ok {
+				return addr
+			}
+			if addr = next; !t.peers.ContainsIP(addr) {
+				return addr
+			}
+		}
+	}
+	return addr
 }
 
 // forwarded decides what a backend is told about the origin of one request.
@@ -85,28 +106,16 @@ func claimsOrigin(name []byte) bool {
 	return hasPrefixFold(name, "x-forwarded-") || http1.Is(name, "forwarded") || http1.Is(name, "x-real-ip")
 }
 
-// origin returns the nearest address in the chain that is not a trusted proxy's. Those
-// beyond it are whatever that client cared to write.
-func (f *forwarded) origin(trusted *TrustedPeers) netip.Addr {
-	addr := f.peer
-	for chain, vouched := f.chain, f.trusted; vouched && len(chain) > 0; vouched = trusted.peers.ContainsIP(addr) {
-		comma := bytes.LastIndexByte(chain, ',')
-		next, ok := parseHop(trimSpace(chain[comma+1:]))
-		if !ok {
-			break
-		}
-		addr, chain = next, chain[:max(comma, 0)]
-	}
-	return addr
-}
-
-// parseHop reads an address, to which some proxies add the port.
-func parseHop(hop []byte) (netip.Addr, bool) {
+// parseHop reads an address, to which some proxies add the port. It goes by the shape
+// first, since a parse that fails allocates.
+func parseHop(hop []byte) (addr netip.Addr, ok bool) {
 	s := bs.BytesToString(hop) // nothing keeps it
-	addr, err := netip.ParseAddr(s)
-	if err != nil {
+	switch colons := strings.Count(s, ":"); {
+	case colons == 1 || strings.HasPrefix(s, "["):
 		withPort, _ := netip.ParseAddrPort(s)
 		addr = withPort.Addr()
+	case colons > 0 || strings.Contains(s, "."): // and not a word such as "unknown"
+		addr, _ = netip.ParseAddr(s)
 	}
 	return addr.Unmap().WithZone(""), addr.IsValid()
 }

@@ -180,7 +180,7 @@ func (x *exchange) prepareFields() error {
 	if !f.forwarded.trusted {
 		r.client.Conn = x.ctx.ConnID()
 	} else if r.signsIn {
-		r.client = upstream.Client{Conn: x.ctx.ConnID(), Addr: f.forwarded.origin(&x.settings.trusted)}
+		r.client = upstream.Client{Conn: x.ctx.ConnID(), Addr: x.settings.trusted.ClientAddr(x.ctx)}
 	}
 	return nil
 }
