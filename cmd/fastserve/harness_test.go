@@ -23,6 +23,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // patience bounds every wait. Only a failing test uses it up.
@@ -45,20 +47,6 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t *testing.T, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Fatalf("got %.300s, want %.300s", fmt.Sprint(got), fmt.Sprint(want))
-	}
-}
-
 func contains(t *testing.T, text, want string) {
 	t.Helper()
 	if !strings.Contains(text, want) {
@@ -77,7 +65,7 @@ func eventually(t *testing.T, what string, holds func() bool) {
 
 func writeFile(t *testing.T, name, content string) string {
 	t.Helper()
-	check(t, os.WriteFile(name, []byte(content), 0o600))
+	kit.Check(t, os.WriteFile(name, []byte(content), 0o600))
 	return name
 }
 
@@ -120,7 +108,7 @@ func launch(t *testing.T, cmd *exec.Cmd) *process {
 	t.Helper()
 	p := &process{t: t, cmd: cmd, exited: make(chan struct{})}
 	cmd.Stdout, cmd.Stderr = &p.stdout, &p.stderr
-	check(t, cmd.Start())
+	kit.Check(t, cmd.Start())
 	go func() {
 		_ = cmd.Wait() // exitCode reports the outcome
 		close(p.exited)
@@ -176,7 +164,7 @@ func (p *process) awaitMetric(sample string) {
 
 func (p *process) signal(sig syscall.Signal) {
 	p.t.Helper()
-	check(p.t, p.cmd.Process.Signal(sig))
+	kit.Check(p.t, p.cmd.Process.Signal(sig))
 }
 
 func (p *process) exitCode() int {
@@ -196,10 +184,10 @@ type reply struct {
 
 func readReply(t *testing.T, resp *http.Response, err error) reply {
 	t.Helper()
-	check(t, err)
+	kit.Check(t, err)
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
-	check(t, err)
+	kit.Check(t, err)
 	return reply{resp, string(body)}
 }
 
@@ -230,23 +218,23 @@ type client struct {
 func dial(t *testing.T, url string) client {
 	t.Helper()
 	conn, err := net.Dial("tcp", strings.TrimPrefix(url, "http://"))
-	check(t, err)
+	kit.Check(t, err)
 	t.Cleanup(func() { conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(patience)))
+	kit.Check(t, conn.SetDeadline(time.Now().Add(patience)))
 	return client{t, conn, bufio.NewReader(conn)}
 }
 
 func (c client) send(target string, headers ...string) client {
 	c.t.Helper()
 	_, err := fmt.Fprintf(c.conn, "GET %s HTTP/1.1\r\n%s\r\n\r\n", target, strings.Join(append(headers, "Host: test"), "\r\n"))
-	check(c.t, err)
+	kit.Check(c.t, err)
 	return c
 }
 
 func (c client) post(target, body string) client {
 	c.t.Helper()
 	_, err := fmt.Fprintf(c.conn, "POST %s HTTP/1.1\r\nHost: test\r\nContent-Length: %d\r\n\r\n%s", target, len(body), body)
-	check(c.t, err)
+	kit.Check(c.t, err)
 	return c
 }
 

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 type accessLine struct {
@@ -26,11 +28,11 @@ type accessLine struct {
 func (p *process) accessLog() string {
 	p.t.Helper()
 	p.signal(syscall.SIGTERM)
-	equal(p.t, p.exitCode(), 0)
+	kit.Equal(p.t, p.exitCode(), 0)
 	var lines []accessLine
 	for text := range strings.Lines(p.stdout.String()) {
 		var line accessLine
-		check(p.t, json.Unmarshal([]byte(text), &line))
+		kit.Check(p.t, json.Unmarshal([]byte(text), &line))
 		lines = append(lines, line)
 	}
 	return fmt.Sprint(lines)
@@ -57,7 +59,7 @@ func TestTheAccessLogNamesTheClientTheBackendAndEachRefusal(t *testing.T) {
 	held.receive()
 	held.send("/served", forwarded).receive()
 	held.conn.Close()
-	equal(t, p.accessLog(), fmt.Sprint([]accessLine{
+	kit.Equal(t, p.accessLog(), fmt.Sprint([]accessLine{
 		{"127.0.0.1", "/large", "", "expectation", 413},
 		{"", "", "", "bad_request", 400},
 		{"203.0.113.7", "/refused", "", "limit", 503},
@@ -78,7 +80,7 @@ func TestAServerOfFilesBelievesOnlyTheProxiesThatItTrustsNow(t *testing.T) {
 	p.awaitLog("reloaded")
 	c.send("/b", "X-Forwarded-For: 203.0.113.7").receive()
 	c.conn.Close()
-	equal(t, p.accessLog(), fmt.Sprint([]accessLine{{"127.0.0.1", "/a", "", "", 404}, {"203.0.113.7", "/b", "", "", 404}}))
+	kit.Equal(t, p.accessLog(), fmt.Sprint([]accessLine{{"127.0.0.1", "/a", "", "", 404}, {"203.0.113.7", "/b", "", "", 404}}))
 }
 
 func TestSheddablePathsAreRefusedFirstAndCriticalOnesLast(t *testing.T) {
@@ -91,11 +93,11 @@ func TestSheddablePathsAreRefusedFirstAndCriticalOnesLast(t *testing.T) {
 	for range 5 {
 		b.hold(p)
 	}
-	equal(t, statuses(), "200 200 200")
+	kit.Equal(t, statuses(), "200 200 200")
 	b.hold(p)
-	equal(t, statuses(), "503 200 200")
+	kit.Equal(t, statuses(), "503 200 200")
 	b.hold(p)
-	equal(t, statuses(), "503 503 200")
+	kit.Equal(t, statuses(), "503 503 200")
 }
 
 func TestReadinessAndTheStatusPageFollowTheBackends(t *testing.T) {
@@ -104,7 +106,7 @@ func TestReadinessAndTheStatusPageFollowTheBackends(t *testing.T) {
 	status.Store(http.StatusServiceUnavailable)
 	socket := filepath.Join(t.TempDir(), "s")
 	ln, err := net.Listen("unix", socket)
-	check(t, err)
+	kit.Check(t, err)
 	service := &httptest.Server{Listener: ln, Config: &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(int(status.Load()))
 	})}}
@@ -114,8 +116,8 @@ func TestReadinessAndTheStatusPageFollowTheBackends(t *testing.T) {
 	p := start(t, "--proxy", "unix:"+socket, "--proxy-health-path", "/healthz")
 	for _, url := range []string{p.url, p.admin} {
 		r := get(t, url+"/health/ready")
-		equal(t, fmt.Sprint(r.StatusCode, " ", r.body), `503 {"status":"no healthy backend"}`)
-		equal(t, get(t, url+"/health/live").StatusCode, 200)
+		kit.Equal(t, fmt.Sprint(r.StatusCode, " ", r.body), `503 {"status":"no healthy backend"}`)
+		kit.Equal(t, get(t, url+"/health/live").StatusCode, 200)
 	}
 	status.Store(http.StatusOK)
 	eventually(t, "readiness", func() bool { return get(t, p.url+"/health/ready").StatusCode == http.StatusOK })
@@ -128,31 +130,31 @@ func TestSystemdIsToldOfTheStartAndTheDrain(t *testing.T) {
 	t.Parallel()
 	socket := filepath.Join(t.TempDir(), "notify")
 	manager, err := net.ListenPacket("unixgram", socket)
-	check(t, err)
+	kit.Check(t, err)
 	defer manager.Close()
-	check(t, manager.SetDeadline(time.Now().Add(patience)))
+	kit.Check(t, manager.SetDeadline(time.Now().Add(patience)))
 	next := func() string {
 		message := make([]byte, 100)
 		n, _, err := manager.ReadFrom(message)
-		check(t, err)
+		kit.Check(t, err)
 		return string(message[:n])
 	}
 	cmd := command("", "--listen", "127.0.0.1:0", "--proxy", newBackend(t, "app").url, "--proxy-warm-connections", "2")
 	cmd.Env = append(cmd.Env, "NOTIFY_SOCKET="+socket)
 	p := launch(t, cmd)
-	equal(t, next(), "READY=1")
-	equal(t, get(t, p.serving().url+"/health/ready").StatusCode, 200)
+	kit.Equal(t, next(), "READY=1")
+	kit.Equal(t, get(t, p.serving().url+"/health/ready").StatusCode, 200)
 	p.signal(syscall.SIGTERM)
-	equal(t, next(), "STOPPING=1")
+	kit.Equal(t, next(), "STOPPING=1")
 }
 
 func TestTheUnitRestartsAfterTheExitCodeOfACrash(t *testing.T) {
 	t.Parallel()
 	p := start(t)
 	p.signal(syscall.SIGQUIT) // the runtime exits as it does after a panic
-	equal(t, p.exitCode(), 2)
+	kit.Equal(t, p.exitCode(), 2)
 	unit, err := os.ReadFile("../../scripts/deploy/fastserve.service")
-	check(t, err)
+	kit.Check(t, err)
 	contains(t, string(unit), "\nRestart=on-failure\n")
-	equal(t, strings.Contains(string(unit), "RestartPreventExitStatus"), false)
+	kit.Equal(t, strings.Contains(string(unit), "RestartPreventExitStatus"), false)
 }

@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 const draining = `{"status":"draining"}`
@@ -18,11 +20,11 @@ func TestADrainFinishesRunningWorkWhileTheAdminEndpointStaysUp(t *testing.T) {
 	held := b.hold(p)
 	p.signal(syscall.SIGTERM)
 	eventually(t, "unreadiness", func() bool { return get(t, p.admin+"/health/ready").body == draining })
-	equal(t, get(t, p.admin+"/health/live").StatusCode, 200)
+	kit.Equal(t, get(t, p.admin+"/health/live").StatusCode, 200)
 	p.awaitMetric(`http_concurrent_requests{server_name="default"} 1`)
 	b.release()
-	equal(t, held.receive().body, "app /hold")
-	equal(t, p.exitCode(), 0)
+	kit.Equal(t, held.receive().body, "app /hold")
+	kit.Equal(t, p.exitCode(), 0)
 }
 
 func TestADrainEndsEventStreams(t *testing.T) {
@@ -30,11 +32,11 @@ func TestADrainEndsEventStreams(t *testing.T) {
 	p := start(t)
 	c := dial(t, p.url).send("/stream")
 	_, err := c.r.Peek(1)
-	check(t, err)
+	kit.Check(t, err)
 	p.signal(syscall.SIGINT)
 	contains(t, c.receive().body, "id: 1\n")
 	c.conn.Close()
-	equal(t, p.exitCode(), 0)
+	kit.Equal(t, p.exitCode(), 0)
 }
 
 func TestTheDrainDelayKeepsServingUntilASecondSignal(t *testing.T) {
@@ -42,9 +44,9 @@ func TestTheDrainDelayKeepsServingUntilASecondSignal(t *testing.T) {
 	p := start(t, "--drain-timeout", "1h")
 	p.signal(syscall.SIGTERM)
 	eventually(t, "unreadiness", func() bool { return get(t, p.url+"/health/ready").body == draining })
-	equal(t, get(t, p.url+"/plaintext").body, "Hello, World!")
+	kit.Equal(t, get(t, p.url+"/plaintext").body, "Hello, World!")
 	p.signal(syscall.SIGINT)
-	equal(t, p.exitCode(), 130)
+	kit.Equal(t, p.exitCode(), 130)
 }
 
 func TestWorkCutShortAtTheDeadlineIsAFailure(t *testing.T) {
@@ -53,10 +55,10 @@ func TestWorkCutShortAtTheDeadlineIsAFailure(t *testing.T) {
 	c := dial(t, p.url).send("/sleep?ms=30000")
 	p.awaitMetric(`http_concurrent_requests{server_name="default"} 1`)
 	p.signal(syscall.SIGTERM)
-	equal(t, p.exitCode(), 1)
+	kit.Equal(t, p.exitCode(), 1)
 	contains(t, p.awaitLog("stopped with work unfinished").Error, "server default")
 	rest, _ := io.ReadAll(c.r)
-	equal(t, string(rest), "")
+	kit.Equal(t, string(rest), "")
 }
 
 func TestAReloadChangesLimitsAndBackendsWithoutDroppingAConnection(t *testing.T) {
@@ -65,7 +67,7 @@ func TestAReloadChangesLimitsAndBackendsWithoutDroppingAConnection(t *testing.T)
 	file := writeFile(t, filepath.Join(t.TempDir(), "f.yml"), "httpserver: {default: {proxy: {backends: ['"+old.url+"']}}}")
 	p := start(t, "--config", file)
 	idle := dial(t, p.url)
-	equal(t, idle.send("/").receive().body, "old /")
+	kit.Equal(t, idle.send("/").receive().body, "old /")
 	running := old.hold(p)
 
 	writeFile(t, file, `
@@ -77,12 +79,12 @@ httpserver:
 `)
 	p.signal(syscall.SIGHUP)
 	p.awaitLog("reloaded")
-	equal(t, p.awaitLog("setting needs a restart").Key, "access_log")
+	kit.Equal(t, p.awaitLog("setting needs a restart").Key, "access_log")
 	p.awaitMetric(`http_request_limit{server_name="default"} 5`)
 	p.awaitMetric(`http_connection_limit{server_name="default"} 6`)
-	equal(t, idle.send("/").receive().body, "next /")
+	kit.Equal(t, idle.send("/").receive().body, "next /")
 	old.release()
-	equal(t, running.receive().body, "old /hold")
+	kit.Equal(t, running.receive().body, "old /hold")
 }
 
 func TestABadFileKeepsTheOldLimits(t *testing.T) {

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 func TestOneShotRunsPrintAndExit(t *testing.T) {
@@ -29,7 +31,7 @@ func TestOneShotRunsPrintAndExit(t *testing.T) {
 		{[]string{"--tls-cert", bad, "--tls-key", bad}, 2, "", "bad.yml is not a whole PEM file"},
 	} {
 		p := launch(t, command("", tc.args...))
-		equal(t, p.exitCode(), tc.code)
+		kit.Equal(t, p.exitCode(), tc.code)
 		contains(t, p.stdout.String(), tc.stdout)
 		contains(t, p.stderr.String(), tc.stderr)
 	}
@@ -38,9 +40,9 @@ func TestOneShotRunsPrintAndExit(t *testing.T) {
 func TestABusyPortIsExplained(t *testing.T) {
 	t.Parallel()
 	address := strings.TrimPrefix(start(t).url, "http://")
-	equal(t, launch(t, command("", "--listen", address, "--check")).exitCode(), 0)
+	kit.Equal(t, launch(t, command("", "--listen", address, "--check")).exitCode(), 0)
 	p := launch(t, command("", "--listen", address))
-	equal(t, p.exitCode(), 1)
+	kit.Equal(t, p.exitCode(), 1)
 	contains(t, p.stderr.String(), "another program has port")
 }
 
@@ -48,8 +50,8 @@ func TestALowDescriptorLimitIsExplained(t *testing.T) {
 	t.Parallel()
 	for connections, warnings := range map[string]int{"1000": 1, "100": 0} {
 		p := launch(t, command("ulimit -n 512", "--check", "--max-connections", connections))
-		equal(t, p.exitCode(), 0)
-		equal(t, len(p.logged("the descriptor limit is low")), warnings)
+		kit.Equal(t, p.exitCode(), 0)
+		kit.Equal(t, len(p.logged("the descriptor limit is low")), warnings)
 	}
 }
 
@@ -67,8 +69,8 @@ httpserver:
 	p.awaitMetric(`http_request_limit{server_name="default"} 33`)
 	p.awaitMetric(`http_connection_limit{server_name="default"} 22`)
 	c := dial(t, p.url)
-	equal(t, c.send("/plaintext").receive().Close, false)
-	equal(t, c.send("/plaintext").receive().Close, true)
+	kit.Equal(t, c.send("/plaintext").receive().Close, false)
+	kit.Equal(t, c.send("/plaintext").receive().Close, true)
 }
 
 func TestSeveralServersRunFromOneFile(t *testing.T) {
@@ -81,16 +83,16 @@ httpserver:
   site: {listen: "127.0.0.1:0", root: ., admin: "127.0.0.1:0"}
   demo: {listen: "unix:`+socket+`", concurrency: {max_connections: 7}}
 `))).serving()
-	equal(t, get(t, p.url).body, "home")
-	equal(t, get(t, p.url+"/health/ready").StatusCode, 200)
-	equal(t, fetch(t, overUnix(socket), "http://demo/plaintext").body, "Hello, World!")
+	kit.Equal(t, get(t, p.url).body, "home")
+	kit.Equal(t, get(t, p.url+"/health/ready").StatusCode, 200)
+	kit.Equal(t, fetch(t, overUnix(socket), "http://demo/plaintext").body, "Hello, World!")
 	p.awaitMetric(`http_connection_limit{server_name="demo"} 7`)
 	p.awaitMetric(`http_connection_limit{server_name="site"} 0`)
 
 	p.signal(syscall.SIGTERM)
-	equal(t, p.exitCode(), 0)
+	kit.Equal(t, p.exitCode(), 0)
 	_, err := os.Stat(socket)
-	equal(t, os.IsNotExist(err), true)
+	kit.Equal(t, os.IsNotExist(err), true)
 }
 
 func TestIPv6IsServed(t *testing.T) {
@@ -101,7 +103,7 @@ func TestIPv6IsServed(t *testing.T) {
 	}
 	probe.Close()
 	p := launch(t, command("", "--listen", "[::1]:0")).serving()
-	equal(t, get(t, p.url+"/plaintext").body, "Hello, World!")
+	kit.Equal(t, get(t, p.url+"/plaintext").body, "Hello, World!")
 }
 
 func TestAnActivatedSocketHoldsClientsAcrossARestart(t *testing.T) {
@@ -110,10 +112,10 @@ func TestAnActivatedSocketHoldsClientsAcrossARestart(t *testing.T) {
 	var urls []string
 	for range 2 {
 		ln, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-		check(t, err)
+		kit.Check(t, err)
 		defer ln.Close()
 		f, err := ln.File()
-		check(t, err)
+		kit.Check(t, err)
 		defer f.Close()
 		files, urls = append(files, f), append(urls, "http://"+ln.Addr().String())
 	}
@@ -122,10 +124,10 @@ func TestAnActivatedSocketHoldsClientsAcrossARestart(t *testing.T) {
 		cmd := command("export LISTEN_PID=$$ LISTEN_FDS=2 LISTEN_FDNAMES=fastserve.socket:admin", "--admin", "127.0.0.1:0")
 		cmd.ExtraFiles = files
 		p := launch(t, cmd).serving()
-		equal(t, early.receive().body, "Hello, World!")
-		equal(t, p.admin, urls[1])
+		kit.Equal(t, early.receive().body, "Hello, World!")
+		kit.Equal(t, p.admin, urls[1])
 		p.signal(syscall.SIGTERM)
-		equal(t, p.exitCode(), 0)
+		kit.Equal(t, p.exitCode(), 0)
 	}
 }
 
@@ -135,6 +137,6 @@ func TestReusePortLetsANewProcessTakeOver(t *testing.T) {
 	launch(t, command("", "--reuse-port",
 		"--listen", strings.TrimPrefix(old.url, "http://"), "--admin", strings.TrimPrefix(old.admin, "http://"))).serving()
 	old.signal(syscall.SIGTERM)
-	equal(t, old.exitCode(), 0)
-	equal(t, get(t, old.url+"/plaintext").body, "Hello, World!")
+	kit.Equal(t, old.exitCode(), 0)
+	kit.Equal(t, get(t, old.url+"/plaintext").body, "Hello, World!")
 }

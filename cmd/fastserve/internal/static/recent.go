@@ -4,6 +4,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/panjf2000/gnet/v2/pkg/bs"
 )
 
 const (
@@ -23,17 +25,15 @@ const (
 type recent struct{ current atomic.Pointer[generation] }
 
 type generation struct {
-	born time.Time
-	held atomic.Int64
-
-	mu     sync.RWMutex
-	byPath map[string]*resource // under mu
+	born   time.Time
+	held   atomic.Int64
+	byPath sync.Map // of *resource; a lookup writes nothing that cores share
 }
 
 func (r *recent) generation() *generation {
 	g := r.current.Load()
 	if g == nil || time.Since(g.born) >= freshFor {
-		r.current.CompareAndSwap(g, &generation{born: time.Now(), byPath: map[string]*resource{}})
+		r.current.CompareAndSwap(g, &generation{born: time.Now()})
 		g = r.current.Load()
 	}
 	return g
@@ -54,20 +54,16 @@ func (g *generation) reserve(size int64) bool {
 // lookUp returns what target led to at some moment of the last freshFor.
 func (s *site) lookUp(target []byte) *resource {
 	g := s.recent.generation()
-	g.mu.RLock()
-	r := g.byPath[string(target)]
-	g.mu.RUnlock()
-	if r != nil {
-		return r
+	if r, ok := g.byPath.Load(bs.BytesToString(target)); ok {
+		return r.(*resource)
 	}
 	key := string(target)
 	if !g.reserve(entryCost + int64(len(key))) {
 		return s.resolve(key, nil)
 	}
-	if r = s.resolve(key, g); r.outcome != broken {
-		g.mu.Lock()
-		g.byPath[key] = r
-		g.mu.Unlock()
+	r := s.resolve(key, g)
+	if r.outcome != broken {
+		g.byPath.Store(key, r)
 	}
 	return r
 }

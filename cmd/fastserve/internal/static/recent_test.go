@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 // sizes has one for each way of holding a file and of making its ETag.
@@ -26,9 +28,9 @@ func newSite(t *testing.T) *site {
 func deploy(t *testing.T, s *site, name, content string) {
 	t.Helper()
 	staged := filepath.Join(s.Root, "staged")
-	check(t, os.WriteFile(staged, []byte(content), 0o644))
-	check(t, os.Chtimes(staged, time.Time{}, time.Unix(1, 0)))
-	check(t, os.Rename(staged, filepath.Join(s.Root, name)))
+	kit.Check(t, os.WriteFile(staged, []byte(content), 0o644))
+	kit.Check(t, os.Chtimes(staged, time.Time{}, time.Unix(1, 0)))
+	kit.Check(t, os.Rename(staged, filepath.Join(s.Root, name)))
 }
 
 // begin returns a reply that holds its file until its body is read, as that of a slow client does.
@@ -55,13 +57,13 @@ func TestAReplacedFileIsServedWholeAsItWasOrAsItIs(t *testing.T) {
 		first := begin(s, "f")
 		deploy(t, s, "f", is)
 		second := begin(s, "f")
-		equal(t, string(first.Body()), was)
+		kit.Equal(t, string(first.Body()), was)
 		length, want := second.Header.ContentLength(), is
 		if etag(second) == etag(first) {
 			want = was
 		}
-		equal(t, length, len(want))
-		equal(t, string(second.Body()), want)
+		kit.Equal(t, length, len(want))
+		kit.Equal(t, string(second.Body()), want)
 	}
 }
 
@@ -70,13 +72,13 @@ func TestAReleaseWithTheSameSizeAndTimeIsNotTakenForTheLast(t *testing.T) {
 		s := newSite(t)
 		deploy(t, s, "f", strings.Repeat("a", size))
 		old := begin(s, "f")
-		equal(t, begin(s, "f", "If-None-Match: "+etag(old)).StatusCode(), 304)
+		kit.Equal(t, begin(s, "f", "If-None-Match: "+etag(old)).StatusCode(), 304)
 		deploy(t, s, "f", strings.Repeat("b", size))
 		age(s)
 		for _, condition := range []string{"If-None-Match: " + etag(old), "If-Modified-Since: Thu, 01 Jan 1970 00:00:01 GMT"} {
-			equal(t, string(begin(s, "f", condition).Body()), strings.Repeat("b", size))
+			kit.Equal(t, string(begin(s, "f", condition).Body()), strings.Repeat("b", size))
 		}
-		check(t, old.CloseBodyStream())
+		kit.Check(t, old.CloseBodyStream())
 	}
 }
 
@@ -85,33 +87,34 @@ func TestReplicasAgreeOnAnETagWhetherOrNotTheyHoldTheFile(t *testing.T) {
 	deploy(t, roomy, "f", "content")
 	deploy(t, full, "f", "content")
 	fromDisk := full.resolve("/f", nil).variants[0]
-	equal(t, fromDisk.content == nil, true)
-	equal(t, etag(begin(roomy, "f")), fromDisk.etag)
+	kit.Equal(t, fromDisk.content == nil, true)
+	kit.Equal(t, etag(begin(roomy, "f")), fromDisk.etag)
 }
 
 func TestARemovedSiblingGivesWayToItsFile(t *testing.T) {
 	s := newSite(t)
 	deploy(t, s, "f", "plain")
 	deploy(t, s, "f.gz", strings.Repeat("z", maxHeldFile+1))
-	equal(t, len(begin(s, "f", "Accept-Encoding: gzip").Body()), maxHeldFile+1)
-	check(t, os.Remove(filepath.Join(s.Root, "f.gz")))
-	equal(t, string(begin(s, "f", "Accept-Encoding: gzip").Body()), "plain")
+	kit.Equal(t, len(begin(s, "f", "Accept-Encoding: gzip").Body()), maxHeldFile+1)
+	kit.Check(t, os.Remove(filepath.Join(s.Root, "f.gz")))
+	kit.Equal(t, string(begin(s, "f", "Accept-Encoding: gzip").Body()), "plain")
 }
 
 func TestWhatIsRememberedIsBounded(t *testing.T) {
 	s, content := newSite(t), strings.Repeat("x", maxHeldFile)
-	g := &generation{born: time.Now().Add(time.Hour), byPath: map[string]*resource{}}
+	g := &generation{born: time.Now().Add(time.Hour)}
 	s.recent.current.Store(g)
 	deploy(t, s, "f", content)
 	for i := range maxHeld/maxHeldFile + 20 {
-		check(t, os.Symlink("f", filepath.Join(s.Root, fmt.Sprint(i))))
-		equal(t, string(begin(s, fmt.Sprint(i)).Body()), content)
+		kit.Check(t, os.Symlink("f", filepath.Join(s.Root, fmt.Sprint(i))))
+		kit.Equal(t, string(begin(s, fmt.Sprint(i)).Body()), content)
 	}
 	for i := range 1000 {
-		equal(t, begin(s, fmt.Sprint("missing", i)).StatusCode(), 404)
+		kit.Equal(t, begin(s, fmt.Sprint("missing", i)).StatusCode(), 404)
 	}
 	held := 0
-	for _, r := range g.byPath {
+	for _, found := range g.byPath.Range {
+		r := found.(*resource)
 		if held += entryCost; r.outcome == aFile {
 			held += len(r.variants[0].content)
 		}
@@ -126,12 +129,12 @@ func TestWhatIsRememberedIsBounded(t *testing.T) {
 			t.Fatal("a digest in use was forgotten")
 		}
 	}
-	equal(t, len(s.digests.newer)+len(s.digests.older) <= 2*maxDigests, true)
+	kit.Equal(t, len(s.digests.newer)+len(s.digests.older) <= 2*maxDigests, true)
 }
 
 func TestOnlyWhatIsNotThereIsA404(t *testing.T) {
 	for errno, want := range map[syscall.Errno]outcome{syscall.EACCES: nothing, syscall.ELOOP: nothing, syscall.EMFILE: broken, syscall.EIO: broken} {
-		equal(t, outcomeOf(&os.PathError{Err: errno}), want)
+		kit.Equal(t, outcomeOf(&os.PathError{Err: errno}), want)
 	}
 }
 
@@ -142,6 +145,6 @@ func TestAHeldFileIsServedWithoutAllocating(t *testing.T) {
 	var ctx fasthttp.RequestCtx
 	ctx.Request.SetRequestURI("/f.js")
 	ctx.Request.Header.Set("Accept-Encoding", "br, gzip;q=0.9")
-	equal(t, testing.AllocsPerRun(1000, func() { ctx.Response.Reset(); s.handle(&ctx) }), 0)
-	equal(t, string(ctx.Response.Body()), "gzipped")
+	kit.Equal(t, testing.AllocsPerRun(1000, func() { ctx.Response.Reset(); s.handle(&ctx) }), 0)
+	kit.Equal(t, string(ctx.Response.Body()), "gzipped")
 }

@@ -20,23 +20,11 @@ import (
 	"time"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/fastserve/fastserve/internal/test/kit"
 )
 
 var large = strings.Repeat("0123456789", 100_000)
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func equal[T comparable](t *testing.T, got, want T) {
-	t.Helper()
-	if got != want {
-		t.Errorf("got %.80s, want %.80s", fmt.Sprint(got), fmt.Sprint(want))
-	}
-}
 
 type served struct {
 	t    *testing.T
@@ -54,18 +42,18 @@ func serve(t *testing.T, c Config, next fasthttp.RequestHandler) served {
 		"www/.well-known/security.txt": "contact", "www/50% ?/index.html": "sale", "www/empty": "",
 		"www/app.js": "plain", "www/app.js.br": "brotli", "www/app.js.gz": "gzipped",
 	} {
-		check(t, os.MkdirAll(filepath.Dir(name), 0o755))
-		check(t, os.WriteFile(name, []byte(content), 0o644))
+		kit.Check(t, os.MkdirAll(filepath.Dir(name), 0o755))
+		kit.Check(t, os.WriteFile(name, []byte(content), 0o644))
 	}
 	secret, _ := filepath.Abs("secret")
 	for link, target := range map[string]string{
 		"current": "www", "www/inside": "docs/index.html",
 		"www/relative": "../secret", "www/absolute": secret, "www/up": "..",
 	} {
-		check(t, os.Symlink(target, link))
+		kit.Check(t, os.Symlink(target, link))
 	}
 	ln, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	kit.Check(t, err)
 	var log bytes.Buffer
 	c.Root, c.IndexFiles = "current", []string{"index.html"}
 	srv := &fasthttp.Server{Handler: New(c, slog.New(slog.NewTextHandler(&log, nil)), next)}
@@ -79,14 +67,14 @@ func serve(t *testing.T, c Config, next fasthttp.RequestHandler) served {
 func (s served) ask(line string, headers ...string) (*http.Response, string) {
 	s.t.Helper()
 	conn, err := net.Dial("tcp", s.addr)
-	check(s.t, err)
+	kit.Check(s.t, err)
 	defer conn.Close()
 	fmt.Fprintf(conn, "%s HTTP/1.1\r\n%s\r\n\r\n", line, strings.Join(append(headers, "Host: site", "Connection: close"), "\r\n"))
 	method, _, _ := strings.Cut(line, " ")
 	resp, err := http.ReadResponse(bufio.NewReader(conn), &http.Request{Method: method})
-	check(s.t, err)
+	kit.Check(s.t, err)
 	body, err := io.ReadAll(resp.Body)
-	check(s.t, err)
+	kit.Check(s.t, err)
 	return resp, string(body)
 }
 
@@ -132,7 +120,7 @@ func TestRangesAndConditionsAreHonoured(t *testing.T) {
 	s.expect(304, "", "GET /large.bin", `If-None-Match: "other", W/`+h.Get("ETag"))
 	s.expect(206, "me", "GET /", "Range: bytes=-2")
 	s.expect(200, "home", "GET /", "Range: bytes=0-0,2-3")
-	equal(t, h.Get("Content-Range"), "bytes 500003-500005/1000000")
+	kit.Equal(t, h.Get("Content-Range"), "bytes 500003-500005/1000000")
 }
 
 func TestADownloadIsNotResumedFromAFileThatHasChanged(t *testing.T) {
@@ -176,7 +164,7 @@ func TestDotfilesAreHiddenUnlessAskedFor(t *testing.T) {
 func TestNothingIsWrittenIntoTheRoot(t *testing.T) {
 	s := serve(t, Config{}, nil)
 	list := func() (names []string) {
-		check(t, filepath.WalkDir(".", func(name string, _ fs.DirEntry, err error) error {
+		kit.Check(t, filepath.WalkDir(".", func(name string, _ fs.DirEntry, err error) error {
 			names = append(names, name)
 			return err
 		}))
@@ -192,8 +180,8 @@ func TestNothingIsWrittenIntoTheRoot(t *testing.T) {
 func TestARepointedRootIsServedWithoutARestart(t *testing.T) {
 	s := serve(t, Config{}, nil)
 	s.expect(200, "home", "GET /")
-	check(t, os.Symlink("next", "staged"))
-	check(t, os.Rename("staged", "current"))
+	kit.Check(t, os.Symlink("next", "staged"))
+	kit.Check(t, os.Rename("staged", "current"))
 	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(50 * time.Millisecond) {
 		if _, body := s.ask("GET /"); body == "next release" {
 			return
@@ -215,7 +203,7 @@ func TestOnlyFaultsThatAnOperatorCanMendAreLogged(t *testing.T) {
 
 func TestANamedPipeIsNotWaitedFor(t *testing.T) {
 	s := serve(t, Config{}, nil)
-	check(t, syscall.Mkfifo("www/pipe", 0o644))
+	kit.Check(t, syscall.Mkfifo("www/pipe", 0o644))
 	s.expect(404, "Not found\n", "GET /pipe")
 }
 
@@ -226,8 +214,8 @@ func TestContentTypesDoNotDependOnTheHost(t *testing.T) {
 		"A.MOV": "video/quicktime", "a.webmanifest": "application/manifest+json", "a.mjs": "text/javascript; charset=utf-8",
 		"a.tar.gz": "application/gzip", "LICENSE": "text/plain; charset=utf-8", "a.sh": "text/plain; charset=utf-8",
 	} {
-		check(t, os.WriteFile("www/"+name, []byte("text"), 0o644))
-		equal(t, s.expect(200, "text", "GET /"+name).Get("Content-Type"), want)
+		kit.Check(t, os.WriteFile("www/"+name, []byte("text"), 0o644))
+		kit.Equal(t, s.expect(200, "text", "GET /"+name).Get("Content-Type"), want)
 	}
 }
 
@@ -239,22 +227,22 @@ func TestTheSiblingThatTheClientLikesBestIsServed(t *testing.T) {
 		"br;q=0, *": "gzipped", "br; q=0.5, gzip": "gzipped", "gzip;q=0": "plain", "identity, gzip;q=0.1": "plain",
 	} {
 		h := s.expect(200, want, "GET /app.js", "Accept-Encoding: "+accepted)
-		equal(t, h.Get("Content-Encoding"), codings[want])
-		equal(t, h.Get("Content-Type"), "text/javascript; charset=utf-8")
+		kit.Equal(t, h.Get("Content-Encoding"), codings[want])
+		kit.Equal(t, h.Get("Content-Type"), "text/javascript; charset=utf-8")
 		tags[h.Get("ETag")] = true
 		for _, h := range []http.Header{h, s.expect(304, "", "GET /app.js", "Accept-Encoding: "+accepted, "If-None-Match: "+h.Get("ETag"))} {
-			equal(t, h.Get("Vary")+"; "+h.Get("Cache-Control"), "Accept-Encoding; max-age=60")
+			kit.Equal(t, h.Get("Vary")+"; "+h.Get("Cache-Control"), "Accept-Encoding; max-age=60")
 		}
 	}
-	equal(t, len(tags), 3)
-	equal(t, s.expect(200, "gzipped", "GET /app.js.gz", "Accept-Encoding: gzip").Get("Content-Encoding"), "")
-	equal(t, s.expect(200, "home", "GET /", "Accept-Encoding: gzip").Get("Vary"), "")
-	equal(t, s.expect(404, "Not found\n", "GET /missing").Get("Cache-Control"), "")
+	kit.Equal(t, len(tags), 3)
+	kit.Equal(t, s.expect(200, "gzipped", "GET /app.js.gz", "Accept-Encoding: gzip").Get("Content-Encoding"), "")
+	kit.Equal(t, s.expect(200, "home", "GET /", "Accept-Encoding: gzip").Get("Vary"), "")
+	kit.Equal(t, s.expect(404, "Not found\n", "GET /missing").Get("Cache-Control"), "")
 }
 
 func TestASiblingOfAnEarlierFileIsIgnored(t *testing.T) {
 	s := serve(t, Config{}, nil)
-	check(t, os.Chtimes("www/app.js.br", time.Time{}, time.Now().Add(-time.Hour)))
+	kit.Check(t, os.Chtimes("www/app.js.br", time.Time{}, time.Now().Add(-time.Hour)))
 	s.expect(200, "plain", "GET /app.js", "Accept-Encoding: br")
 }
 
@@ -268,9 +256,9 @@ func TestTheFallbackAnswersForPagesButNotForAssets(t *testing.T) {
 	s.expect(404, "Not found\n", "GET /missing.js", "Accept: */*")
 	s.expect(405, "Method not allowed\n", "POST /users/7", browser)
 	h := s.expect(200, "home", "GET /users/j.doe", browser)
-	equal(t, h.Get("Vary")+"; "+h.Get("Cache-Control"), "Accept; no-cache, private")
-	equal(t, s.expect(200, "home", "GET /").Get("Cache-Control"), "no-cache, private")
-	equal(t, s.expect(200, "plain", "GET /app.js").Get("Cache-Control"), "private, max-age=31536000, immutable")
+	kit.Equal(t, h.Get("Vary")+"; "+h.Get("Cache-Control"), "Accept; no-cache, private")
+	kit.Equal(t, s.expect(200, "home", "GET /").Get("Cache-Control"), "no-cache, private")
+	kit.Equal(t, s.expect(200, "plain", "GET /app.js").Get("Cache-Control"), "private, max-age=31536000, immutable")
 }
 
 func TestWhatNoFileAnswersGoesToTheNextHandler(t *testing.T) {
@@ -282,10 +270,10 @@ func TestWhatNoFileAnswersGoesToTheNextHandler(t *testing.T) {
 	s.expect(302, "", "GET /docs")
 	s.expect(200, "GET /", "GET /", "Upgrade: WebSocket")
 	for _, line := range []string{"GET /api//a%2Fb?c", "GET /bare", "GET /bare/", "GET /.env", "GET /relative", "POST /index.html"} {
-		equal(t, s.expect(200, line, line, browser).Get("Cache-Control"), "")
+		kit.Equal(t, s.expect(200, line, line, browser).Get("Cache-Control"), "")
 	}
 
 	s = serve(t, Config{Fallback: "index.html"}, next)
 	s.expect(200, "home", "GET /users/7", browser)
-	equal(t, s.expect(200, "GET /users/7", "GET /users/7", "Accept: */*").Get("Vary"), "Accept")
+	kit.Equal(t, s.expect(200, "GET /users/7", "GET /users/7", "Accept: */*").Get("Vary"), "Accept")
 }
