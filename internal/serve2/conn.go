@@ -64,6 +64,7 @@ type Conn struct {
 	output output
 	memory memory
 	ending ending
+	pause  pause
 	timer  timer
 }
 
@@ -99,7 +100,7 @@ func (c *Conn) Serve(t *reactor.Turn) {
 		c.flush()
 	}
 	next, since := c.settle(j != nil, now)
-	active := c.live > 0 || c.active && c.output.unsent(&c.wire)
+	active := c.live > 0 || c.active && !c.flushed()
 	c.mu.Unlock()
 
 	c.report(active)
@@ -140,7 +141,7 @@ func (c *Conn) next(now time.Duration) *job {
 }
 
 func (c *Conn) canStart() bool {
-	return !c.queued.empty() && c.running < c.limit && !c.output.congested(&c.wire) && !c.overShare()
+	return !c.queued.empty() && c.running < c.limit && !c.congested() && !c.overShare()
 }
 
 // inSlice reports whether the connection may go on ahead of those that are waiting.
@@ -154,7 +155,7 @@ func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Durat
 		c.triage = triage{}
 	}
 	// The next turn follows at once if the job is quick, and is the spare runner's if not.
-	if hasJob && (c.canStart() || !c.finished.empty() || c.wire.Out.Len() > 0 || c.output.canPump(&c.wire) || c.ending.phase >= failed) {
+	if hasJob && (c.canStart() || !c.finished.empty() || c.wire.Out.Len() > 0 || c.canPump() || c.ending.phase >= failed) {
 		return reactor.Resumed, now
 	}
 	if !hasJob && c.over(now) {
@@ -215,7 +216,7 @@ func (c *Conn) Release() {
 	}
 	c.timer.stop()
 	c.wire.Out.Release()
-	c.output.beforePause.Release()
+	c.pause.before.Release()
 	c.budget().Release(&c.memory.claim)
 	c.conn.Stats().HTTP2.Add(-1)
 }

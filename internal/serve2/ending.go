@@ -2,13 +2,10 @@ package serve2
 
 import (
 	"cmp"
-	"crypto/tls"
-	"strings"
 	"time"
 
 	"github.com/valyala/fasthttp"
 
-	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
 	"github.com/fastserve/fastserve/internal/http2"
 	"github.com/fastserve/fastserve/internal/reactor"
@@ -21,14 +18,6 @@ const (
 	// identifier on one thread, and answered on another before writing that request.
 	goAwayPatience = 3 * time.Second
 	goAwayGrace    = 100 * time.Millisecond
-
-	// When a reply makes room for a request that Chromium has queued, and a GOAWAY comes
-	// just behind that reply, it fails the request and does not try again. So a client that
-	// has had many streams open within pauseMemory is sent nothing before the GOAWAY until
-	// it has answered a PING and then opened no stream for pauseQuiet, or for pausePatience.
-	pauseMemory   = 3 * time.Second
-	pauseQuiet    = 25 * time.Millisecond
-	pausePatience = 250 * time.Millisecond
 
 	// agePatience is how long retirement for age waits for a moment with no open
 	// stream. Some clients give up on their requests in flight at any GOAWAY.
@@ -50,11 +39,8 @@ const (
 type ending struct {
 	phase      endPhase
 	why        stats.Reason
-	by         time.Duration // when the phase ends at the latest
+	by         time.Duration // when the phase ends, as far as is known
 	answered   bool          // the client has answered the warning's PING
-	manyOpenAt time.Duration
-	quietBy    time.Duration // when a pause ends, unless there are then more requests than these
-	requests   uint64
 	inputEnded bool
 	err        error // to be logged
 }
@@ -91,29 +77,17 @@ func (c *Conn) retire(why stats.Reason, now time.Duration) {
 	}
 	e.why = why
 	c.conn.Finish(why)
-	if c.requests < uint64(c.limit) || !c.manyOpen() && now-e.manyOpenAt > pauseMemory {
+	if c.needsPause(now) {
+		c.beginPause(now)
+	} else {
 		c.warn(now)
-		return
 	}
-	e.phase, e.by = pausing, now+pausePatience
-	c.wire.Ping()
-	c.output.beforePause, c.wire.Out = c.wire.Out, buffer.Buffer{}
 }
 
-// manyOpen reports whether the client may be at its limit of streams. The server sees
-// fewer open than the client does.
-func (c *Conn) manyOpen() bool { return c.live >= min(c.limit, 16) }
-
-// warn sends the first GOAWAY, ahead of whatever a pause has held back.
+// warn sends the first GOAWAY.
 func (c *Conn) warn(now time.Duration) {
-	var held buffer.Buffer
-	if c.ending.phase == pausing {
-		held, c.wire.Out = c.wire.Out, buffer.Buffer{}
-	}
 	c.ending.phase, c.ending.by = warned, now+goAwayPatience
 	c.wire.Warn()
-	c.wire.Out.Append(held.Bytes())
-	held.Release()
 }
 
 func (c *Conn) reviewEnding(now time.Duration) {
@@ -132,16 +106,6 @@ func (c *Conn) reviewEnding(now time.Duration) {
 	}
 	if e.phase == warned && now >= e.by {
 		c.goAway(e.why)
-	}
-}
-
-func (c *Conn) reviewPause(now time.Duration) {
-	e := &c.ending
-	if !c.wire.Pinging() && (e.quietBy == 0 || c.requests != e.requests) {
-		e.quietBy, e.requests = now+pauseQuiet, c.requests
-	}
-	if now >= e.by || passed(e.quietBy, now) {
-		c.warn(now)
 	}
 }
 
@@ -184,7 +148,7 @@ func (c *Conn) over(now time.Duration) bool {
 	case e.phase == failed && now >= e.by:
 		c.drop(e.why)
 		return true
-	case e.phase < goneAway && !e.inputEnded || o.unsent(&c.wire):
+	case e.phase < goneAway && !e.inputEnded || !c.flushed():
 		return false
 	case e.phase == failed:
 		return true
@@ -203,9 +167,7 @@ func (c *Conn) over(now time.Duration) bool {
 
 func (e *ending) nextReview(now time.Duration) time.Duration {
 	switch e.phase {
-	case pausing:
-		return min(e.by, orNever(e.quietBy))
-	case aged, warned, failed:
+	case aged, pausing, warned, failed:
 		return e.by
 	case goneAway:
 		return now + settleCheck
@@ -267,21 +229,4 @@ func (c *Conn) close(t *reactor.Turn, now time.Duration) {
 		next = t.Shut(why, reactor.MaybeInput)
 	}
 	t.End(next, now, false)
-}
-
-var errSecurity = &http2.Error{Code: http2.InadequateSecurity, Reason: "HTTP/2 needs TLS 1.3, or TLS 1.2 with ECDHE and an AEAD cipher"}
-
-// checkTLS follows RFC 9113, section 9.2.
-func checkTLS(c *reactor.Conn) *http2.Error {
-	secure, ok := c.User().(secured)
-	if !ok {
-		return nil
-	}
-	state := secure.ConnectionState()
-	suite := tls.CipherSuiteName(state.CipherSuite)
-	if state.Version >= tls.VersionTLS13 || state.Version == tls.VersionTLS12 && strings.HasPrefix(suite, "TLS_ECDHE_") &&
-		(strings.Contains(suite, "_GCM_") || strings.Contains(suite, "_POLY1305")) {
-		return nil
-	}
-	return errSecurity
 }

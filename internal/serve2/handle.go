@@ -2,7 +2,6 @@ package serve2
 
 import (
 	"bytes"
-	"crypto/tls"
 	"errors"
 	"net"
 	"syscall"
@@ -54,29 +53,6 @@ func (c *Conn) trimHandles() {
 	}
 }
 
-// secured is how fasthttp recognises TLS.
-type secured interface {
-	Handshake() error
-	ConnectionState() tls.ConnectionState
-}
-
-// A secureHandle is the handle of a stream over TLS.
-type secureHandle struct{ *handle }
-
-func (h secureHandle) Handshake() error { return nil }
-
-func (h secureHandle) ConnectionState() tls.ConnectionState {
-	return h.conn.conn.User().(secured).ConnectionState()
-}
-
-// NetConn returns the connection that the handshake ran on, which all its streams share.
-func (h secureHandle) NetConn() net.Conn {
-	if secure, ok := h.conn.conn.User().(interface{ NetConn() net.Conn }); ok {
-		return secure.NetConn()
-	}
-	return h.handle
-}
-
 func (h *handle) user() net.Conn {
 	if h.conn.conn.IsTLS() {
 		return secureHandle{h}
@@ -124,7 +100,7 @@ func (h *handle) Write(p []byte) (int, error) {
 			return c.opError("write", st.writeErr)
 		case !bytes.HasSuffix(hints, []byte("\r\n\r\n")):
 			st.hints = hints
-		case !c.output.congested(&c.wire): // otherwise they could not be early
+		case !c.congested(): // otherwise they could not be early
 			c.wire.SendHeaders(&st.wire, http2.AppendReply(nil, fasthttp.StatusEarlyHints, hints), false)
 			c.flushAside()
 		}

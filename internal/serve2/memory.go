@@ -62,9 +62,9 @@ func (c *Conn) charge() {
 // prepareToWait bounds the memory and the time of a connection whose turn is ending.
 func (c *Conn) prepareToWait(now time.Duration) {
 	c.wire.Trim()
-	c.memory.buffers = c.in.Cap() + c.wire.Memory() + c.output.backlog.Memory
+	c.memory.buffers = c.in.Cap() + c.wire.Memory() + c.pause.before.Cap() + c.output.backlog.Memory
 	c.charge()
-	c.output.paused = c.unread && !c.wantsInput()
+	c.output.holdsInput = c.unread && !c.wantsInput()
 	c.memory.heldBack = !c.queued.empty() && !c.canStart()
 	c.timer.wakeAt(c, c.nextReview(now))
 	if c.live == 0 {

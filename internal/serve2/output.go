@@ -6,7 +6,6 @@ import (
 
 	"github.com/fastserve/fastserve/internal/buffer"
 	"github.com/fastserve/fastserve/internal/clock"
-	"github.com/fastserve/fastserve/internal/http2"
 	"github.com/fastserve/fastserve/internal/reactor"
 )
 
@@ -28,13 +27,12 @@ const (
 
 // output is the state of writing. One goroutine at a time writes, and others append.
 type output struct {
-	writing     bool
-	again       bool // the socket may have gained room during that write
-	paused      bool // the connection is waiting for its output to go before it reads on
-	backlog     reactor.Backlog
-	gatherFrom  time.Duration
-	beforePause buffer.Buffer // all that may be sent while the connection is pausing
-	moved       time.Duration // when data that had to wait was last seen to move
+	writing    bool
+	again      bool // the socket may have gained room during that write
+	holdsInput bool // the connection is waiting for its output to go before it reads on
+	backlog    reactor.Backlog
+	gatherFrom time.Duration
+	moved      time.Duration // when data that had to wait was last seen to move
 
 	// As at the last review, to tell whether it has.
 	repaid         uint64
@@ -42,31 +40,25 @@ type output struct {
 	delivered      bool // a reply that had to wait has gone since
 }
 
-type wire = http2.Conn[*stream]
+// unsent returns the bytes of frames that are waiting for a write, or for room in the socket.
+func (c *Conn) unsent() int { return c.pause.before.Len() + c.wire.Out.Len() + c.output.backlog.Bytes }
 
-func (o *output) congested(w *wire) bool { return w.Out.Len()+o.backlog.Bytes >= outputCap }
+func (c *Conn) congested() bool { return c.unsent() >= outputCap }
 
-func (o *output) unsent(w *wire) bool {
-	return o.writing || o.backlog.Bytes+o.beforePause.Len()+w.Out.Len() > 0
-}
+// flushed reports whether the socket has taken every frame.
+func (c *Conn) flushed() bool { return !c.output.writing && c.unsent() == 0 }
 
 // limit returns how full the output buffer may be made with DATA. It leaves room for
 // the frame that crosses it, and for a few small ones.
 func (o *output) limit() int { return writeSize - 17<<10 - o.backlog.Bytes }
 
-func (o *output) canPump(w *wire) bool { return w.CanPump() && w.Out.Len() < o.limit() }
+func (c *Conn) canPump() bool {
+	return c.wire.CanPump() && c.wire.Out.Len() < c.output.limit() && c.ending.phase != pausing
+}
 
 // wantsFlush reports whether there is output that no goroutine is about to write.
 func (c *Conn) wantsFlush() bool {
-	return !c.output.writing && (c.sendable().Len() > 0 || c.ending.phase != pausing && c.output.canPump(&c.wire))
-}
-
-// sendable returns the frames that are to be written next.
-func (c *Conn) sendable() *buffer.Buffer {
-	if c.ending.phase == pausing || c.output.beforePause.Len() > 0 {
-		return &c.output.beforePause
-	}
-	return &c.wire.Out
+	return !c.output.writing && (c.sendable().Len() > 0 || c.canPump())
 }
 
 // pump frames what data it can, and moves on the streams that have none left.
@@ -135,7 +127,7 @@ func (c *Conn) gather(now time.Duration) {
 func (c *Conn) flushAside() {
 	c.flush()
 	if o := &c.output; !o.writing && (o.backlog.Bytes > 0 || c.wantsFlush() || !c.finished.empty() ||
-		!c.queued.empty() || c.ending.phase != serving || o.paused) {
+		!c.queued.empty() || c.ending.phase != serving || o.holdsInput) {
 		c.conn.Wake()
 	}
 }

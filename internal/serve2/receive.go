@@ -52,7 +52,7 @@ func (c *Conn) readFrames(t *reactor.Turn) {
 }
 
 func (c *Conn) wantsInput() bool {
-	return !c.ending.inputEnded && c.ending.phase < failed && !c.output.congested(&c.wire)
+	return !c.ending.inputEnded && c.ending.phase < failed && !c.congested()
 }
 
 // consume acts on the whole frames in the input, which came at the given instant.
@@ -108,7 +108,7 @@ func (c *Conn) open(st *stream, arrived time.Duration) {
 	c.live++
 	c.requests++
 	if c.idleSince = arrived; c.manyOpen() {
-		c.ending.manyOpenAt = arrived
+		c.pause.manyOpenAt = arrived
 	}
 	st.conn, st.number, st.arrived, st.readMoved = c, c.requests, arrived, arrived
 	st.window = http2.InitialWindow

@@ -155,7 +155,7 @@ func (c *Conn) reviewStreams(now time.Duration) {
 
 // reviewRead fails a read that has waited too long, or sets the timer for it.
 func (c *Conn) reviewRead(st *stream, now time.Duration) {
-	if c.output.congested(&c.wire) { // the connection is not reading, so the client is not to blame
+	if c.congested() { // the connection is not reading, so the client is not to blame
 		st.readMoved = now
 	}
 	until := min(clock.After(st.readMoved, c.settings().ReadTimeout), orNever(st.readBy))
