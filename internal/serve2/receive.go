@@ -35,7 +35,7 @@ func (c *Conn) readFrames(t *reactor.Turn) {
 		if c.in.Len() > 0 {
 			c.consume(t.Queued)
 		}
-		if socket.WouldBlock(err) || t.Drained() {
+		if socket.WouldBlock(err) || err == nil && t.Drained() {
 			c.unread = false
 		} else if err != nil {
 			c.endInput(err)

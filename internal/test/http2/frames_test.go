@@ -298,6 +298,27 @@ func TestAClientThatShutsItsSendingSideStillGetsItsReplies(t *testing.T) {
 	})
 }
 
+// No FIN follows either, so the server has only the result of one read to go by.
+func TestTheEndOfTLSEndsTheConnection(t *testing.T) {
+	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
+		each(t, map[string]func(*tls.Conn) error{
+			"close_notify": (*tls.Conn).CloseWrite,
+			"a damaged record": func(secure *tls.Conn) error {
+				_, err := secure.NetConn().Write(append([]byte{23, 3, 3, 0, 32}, pattern(32)...))
+				return err
+			},
+		}, func(t *testing.T, end func(*tls.Conn) error) {
+			s := serve(t, tr, echo)
+			secure := tls.Client(s.Plain().Dial().TCP, kit.Trust("h2"))
+			c := client{h2client.New(secure, h2client.Config{}), t}
+			t.Cleanup(c.Close)
+			c.wantUsable()
+			kit.Check(t, end(secure))
+			kit.Eventually(t, "the server has ended the connection", func() bool { return s.Metric(kit.HTTP2Conns) == 0 })
+		})
+	})
+}
+
 // Section 9.2.2 rules out the ciphers of TLS 1.2 that are not AEAD.
 func TestAWeakCipherIsRefused(t *testing.T) {
 	kit.Across(t, kit.Encrypted, func(t *testing.T, tr kit.Transport) {
