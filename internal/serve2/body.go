@@ -61,6 +61,22 @@ func (j *job) keepReceived(length int64) error {
 	return nil
 }
 
+// keepTrailer charges a trailer that has come. No window bounds it, so a large one is
+// refused as a head would be, even if its body was admitted.
+func (c *Conn) keepTrailer(st *stream) {
+	size := cap(st.wire.Trailer)
+	switch fits := c.hold(st, size); {
+	case st.wire.TooLarge:
+		c.failBody(st, http1.ErrHeadTooLarge)
+	case !fits && size > exchange.FreeBytes:
+		c.failBody(st, exchange.ErrOverBudget)
+	}
+	if st.bodyErr != nil {
+		c.hold(st, -size)
+		st.wire.Trailer = []byte{} // not nil, so that a job with no body still finds the error
+	}
+}
+
 func takeTrailer(st *stream, ctx *bridge.Context) error {
 	if len(st.wire.Trailer) <= len("\r\n") {
 		return nil

@@ -91,10 +91,7 @@ func (c *Conn) dispatch(e *http2.Event[*stream], arrived time.Duration) {
 	case http2.Data:
 		c.keep(st, e.Data, arrived)
 	case http2.Trailer:
-		c.hold(st, cap(st.wire.Trailer))
-		if st.wire.TooLarge {
-			c.failBody(st, http1.ErrHeadTooLarge)
-		}
+		c.keepTrailer(st)
 	case http2.Reset:
 		c.abort(st, errReset)
 		return

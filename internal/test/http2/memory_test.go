@@ -58,6 +58,7 @@ func TestStalledStreamsStayNearTheBudget(t *testing.T) {
 		"unfinished uploads":           {new(fasthttp.Server), upload},
 		"unread uploads":               {&fasthttp.Server{StreamRequestBody: true}, upload},
 		"heads with no body":           {new(fasthttp.Server), func(c client) { c.Post("/", fields...) }},
+		"unread trailers":              {&fasthttp.Server{StreamRequestBody: true}, func(c client) { c.Post("/hold").Headers(fields, true) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := start(t, kit.Polled, row.base, engine.WithMaxBufferedBytes(budget))
