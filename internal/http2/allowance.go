@@ -60,20 +60,22 @@ func (a *allowances) chat() *Error {
 
 // countSent notes a DATA frame. One that a tiny window cut short earns nothing.
 func (a *allowances) countSent(size int, last bool) {
-	a.repayable += 2 * int64(size) // once for the stream and once for the connection
 	if last || size >= tiny {
 		a.chatter.earn(chatPerFrame)
+		size = max(size, tiny)
 	}
+	a.repayable += 2 * int64(size) // once for the stream and once for the connection
 }
 
-// repay counts a WINDOW_UPDATE. Those for a large reply may all come after it has
-// been written, and are no chatter however many they are.
+// repay counts a WINDOW_UPDATE. Those for a large reply, or for many small pieces, may
+// all come after it has been written, and are no chatter however many they are.
 func (a *allowances) repay(credit int64) *Error {
-	if credit < tiny || a.repayable < tiny {
+	if a.repayable < tiny {
 		return a.chat()
 	}
-	a.repayable -= tiny
-	a.repaid++
+	if a.repayable -= tiny; credit >= tiny {
+		a.repaid++
+	}
 	return nil
 }
 

@@ -1,10 +1,12 @@
 package http2_test
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strings"
 	"testing"
+	"testing/iotest"
 
 	"github.com/valyala/fasthttp"
 	"golang.org/x/net/http2"
@@ -127,6 +129,25 @@ func TestDataPaysForFramesThatDoNoWork(t *testing.T) {
 	if goAways := c.sync().GoAways; len(goAways) > 0 {
 		t.Errorf("got GOAWAY %v", goAways)
 	}
+}
+
+// Some clients give credit for each DATA frame, however small. A round trip may hold thousands.
+func TestEachSmallPieceOfAReplyMayBeRepaid(t *testing.T) {
+	t.Parallel()
+	const pieces = 2000
+	s := serve(t, kit.Polled, func(ctx *fasthttp.RequestCtx) {
+		if echo(ctx); string(ctx.Path()) == "/events" {
+			ctx.SetBodyStream(iotest.OneByteReader(bytes.NewReader(pattern(pieces))), -1)
+		}
+	})
+	c := s.dialWith(t, h2client.Config{KeepStreamCredit: true, KeepConnCredit: true})
+	stream := c.Get("/events")
+	c.wantPattern(stream, pieces)
+	for range pieces {
+		stream.Grant(1)
+		c.Grant(1)
+	}
+	c.wantUsable()
 }
 
 const headLimit = 32 << 10
