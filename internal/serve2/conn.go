@@ -150,7 +150,7 @@ func (c *Conn) inSlice(now time.Duration) bool { return now-c.sliceBegan < react
 // settle returns the state in which the connection ends its turn, and since when it
 // counts as being in it. hasJob says that its runner is going on to a stream.
 func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Duration) {
-	c.inFlight.Store(c.live > 0 || c.output.backlog.Bytes > 0)
+	c.inFlight.Store(c.live > 0 || c.unsent() > 0)
 	if !c.canStart() {
 		c.triage = triage{}
 	}

@@ -281,6 +281,22 @@ func TestShutdownSaysWhatItsDeadlineCut(t *testing.T) {
 	})
 }
 
+func TestShutdownCountsTheRepliesThatAPauseHoldsBack(t *testing.T) {
+	t.Parallel()
+	const streams = 20
+	s := serve(t, kit.Polled, echo, engine.WithMaxConcurrentStreams(streams), engine.WithLifecycle(lifecycle.Policy{MaxRequestCount: 1}))
+	c := s.dialWith(t, h2client.Config{IgnorePings: true})
+	open := c.getMany(streams, "/hold?size=0") // a reply with no body ends its stream before it is sent
+	s.awaitHeld(streams)
+	s.release()
+	s.AwaitMetric(`http_responses_total,class="2xx"`, streams)
+	err := s.StopWithin(20 * time.Millisecond)
+	c.awaitEnd()
+	if last := open[streams-1].SoFar(); !last.Ended && err == nil {
+		t.Errorf("Shutdown reported nothing, and a reply is %s", last)
+	}
+}
+
 func TestAClientThatLeavesFreesAllThatItHeld(t *testing.T) {
 	kit.Across(t, kit.Transports, func(t *testing.T, tr kit.Transport) {
 		s := serve(t, tr, func(ctx *fasthttp.RequestCtx) {
