@@ -155,7 +155,8 @@ func (c *Conn) settle(hasJob bool, now time.Duration) (reactor.State, time.Durat
 		c.triage = triage{}
 	}
 	// The next turn follows at once if the job is quick, and is the spare runner's if not.
-	if hasJob && (c.canStart() || !c.finished.empty() || c.wire.Out.Len() > 0 || c.canPump() || c.ending.phase >= failed) {
+	// This turn has written nothing, and may have been the only news of room in the socket.
+	if hasJob && (c.canStart() || !c.finished.empty() || c.unsent() > 0 || c.canPump() || c.ending.phase >= failed) {
 		return reactor.Resumed, now
 	}
 	if !hasJob && c.over(now) {
