@@ -120,6 +120,9 @@ func (c *Conn) CloseFor(why stats.Reason) {
 	if c.proxied != nil {
 		c.proxied.timer.Stop()
 	}
+	if c.TLS() != nil {
+		c.transport.records.keys.Stop()
+	}
 	c.fd.Close()
 	if w := c.wrapped(); w != nil {
 		w.close(why == stats.Forced)

@@ -33,6 +33,7 @@ type recordConn struct {
 	*Conn
 	turn      atomic.Pointer[Turn]
 	sender    atomic.Pointer[Sender]
+	keys      tlsbridge.Keys
 	owesFirst bool // the first byte was taken to recognise TLS, and is owed
 }
 
@@ -107,5 +108,9 @@ func (t *Turn) shakeHands() error {
 		})
 	})()
 	defer tlsbridge.Trim(c.transport.tls, true)
-	return c.transport.tls.Handshake()
+	err := c.transport.tls.Handshake()
+	if err == nil {
+		c.transport.records.keys.Start(c.transport.tls)
+	}
+	return err
 }

@@ -156,7 +156,7 @@ func TestInputThatIsNoRequestDrawsNoReply(t *testing.T) {
 		d := &dripper{piece: 1}
 		c := s.DialThrough(d.beneath).Send(kit.Get("/say")).WantBody("")
 		kit.Check(t, s.Reconfigure(engine.WithHeadTimeout(50*time.Millisecond)))
-		d.pause = 2 * time.Millisecond // each piece of a TLS record is a turn with no plaintext, as a key update is
+		d.pause = 2 * time.Millisecond // each piece of a TLS record is a turn with no plaintext
 		c.Send(strings.Repeat("\r\n", 8))
 		c.WantSilence(300 * time.Millisecond)
 		s.AwaitMetric(kit.IdleConns, 1)
