@@ -3,6 +3,7 @@
 package main
 
 import (
+	"fmt"
 	"io"
 	"strings"
 	"testing"
@@ -21,7 +22,8 @@ func TestKeepsKeysThatLaterRequestsWouldOverwrite(t *testing.T) {
 		c.Send(kit.Head("PUT", "/values/"+key, kit.Length(len(key))) + strings.ToUpper(key)).Want(204)
 	}
 	for _, key := range keys {
-		c.Send(kit.Get("/values/"+key)).Want(200, strings.ToUpper(key))
+		// Spelled with an escape, or this request would overwrite a key with the very one that it asks for.
+		c.Send(kit.Get(fmt.Sprintf("/values/%%%x%s", key[0], key[1:]))).Want(200, strings.ToUpper(key))
 	}
 	p.Want("404 404 page not found", "GET", "/values/absent", "")
 	p.Want("405 Method Not Allowed", "DELETE", "/values/aaa", "")
