@@ -183,3 +183,21 @@ func TestAgeEndsAConnectionOnlyWithAFullReply(t *testing.T) {
 		s.AwaitMetric(kit.ClosedFor("max_age"), 2)
 	})
 }
+
+func TestAListenerThatWaitsBehindAnotherNoticesThatItIsClosed(t *testing.T) {
+	t.Parallel()
+	s := kit.Polled.Handle(t, func(ctx *fasthttp.RequestCtx) {
+		ctx.Hijack(func(c net.Conn) { _, _ = io.Copy(io.Discard, c) })
+	}, engine.WithMaxConnections(1))
+	s.Dial().Send(kit.Get("/")).Want(200)
+	s.Dial()
+	s.AwaitMetric(kit.Pauses, 1)
+
+	ln, err := kit.Listen()
+	kit.Check(t, err)
+	kit.Endpoint{T: t, Addr: ln.Addr().String()}.Dial()
+	served := kit.Async(func() error { return s.Serve(ln) })
+	time.Sleep(50 * time.Millisecond) // for it to see its newcomer, of which nothing tells
+	kit.Check(t, ln.Close())
+	kit.Check(t, kit.Receive(t, served))
+}

@@ -117,7 +117,7 @@ func (l *listener) runPolled(raw *socket.Listener) error {
 			if err := l.acceptPolled(raw, closed); err != nil {
 				return err
 			}
-			l.watchQueue(raw)
+			l.callForHelp(raw)
 			interval = closeCheck
 		case closed():
 			return nil

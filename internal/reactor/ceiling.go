@@ -2,7 +2,6 @@ package reactor
 
 import (
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -38,14 +37,16 @@ type ceiling struct {
 	releases atomic.Uint64 // how many have been given up, ever
 	next     atomic.Uint32 // deals connections to the loops in turn
 	released chan struct{} // wakes a listener that waits for releases to change
-	queue    sync.Mutex    // queues the listeners that wait, so that none starves
+	queue    chan struct{} // a lock, at which listeners wait in order so that none starves
 }
 
 // reserve gets room for a newcomer that is known to be waiting, making some if it
 // must. It fails only if giveUp says so, or at a shutdown's deadline.
 func (c *ceiling) reserve(giveUp func() bool) bool {
-	c.queue.Lock()
-	defer c.queue.Unlock()
+	if !c.tryLock() && !c.awaitLock(giveUp) {
+		return false
+	}
+	defer c.unlock()
 	for paused := false; c.reactor.config.Drain.Forced.Err() == nil; {
 		releases := c.releases.Load()
 		if limit := int64(c.reactor.limits.Load().MaxConnections); limit == 0 || c.reserved.Load() < limit {
@@ -65,10 +66,10 @@ func (c *ceiling) reserve(giveUp func() bool) bool {
 func (c *ceiling) reserveSpare() bool {
 	limit := int64(c.reactor.limits.Load().MaxConnections)
 	if limit > 0 {
-		if !c.queue.TryLock() {
+		if !c.tryLock() {
 			return false
 		}
-		defer c.queue.Unlock()
+		defer c.unlock()
 		if c.reserved.Load()+int64(len(c.reactor.loops)) >= limit {
 			return false
 		}
@@ -76,6 +77,31 @@ func (c *ceiling) reserveSpare() bool {
 	c.reserved.Add(1)
 	return true
 }
+
+func (c *ceiling) tryLock() bool {
+	select {
+	case c.queue <- struct{}{}:
+		return true
+	default:
+		return false
+	}
+}
+
+// awaitLock asks giveUp now and then, for the listener ahead may wait without end.
+func (c *ceiling) awaitLock(giveUp func() bool) bool {
+	for check := time.Tick(closeCheck); ; {
+		select {
+		case c.queue <- struct{}{}:
+			return true
+		case <-check:
+			if giveUp() {
+				return false
+			}
+		}
+	}
+}
+
+func (c *ceiling) unlock() { <-c.queue }
 
 // giveBack returns room that no connection used.
 func (c *ceiling) giveBack() { c.reserved.Add(-1) }

@@ -80,7 +80,7 @@ type Reactor struct {
 // before that.
 func New(config Config) *Reactor {
 	r := &Reactor{config: config}
-	r.ceiling.reactor, r.ceiling.released = r, make(chan struct{}, 1)
+	r.ceiling.reactor, r.ceiling.released, r.ceiling.queue = r, make(chan struct{}, 1), make(chan struct{}, 1)
 	for i := range config.Shards {
 		r.loops = append(r.loops, newLoop(r, &config.Shards[i]))
 	}

@@ -26,8 +26,8 @@ type rush struct {
 	done     sync.WaitGroup
 }
 
-// watchQueue is called after each of the listener's own accepts.
-func (l *listener) watchQueue(raw *socket.Listener) {
+// callForHelp starts a helper if one is needed. It follows each of the listener's own accepts.
+func (l *listener) callForHelp(raw *socket.Listener) {
 	r := &l.rush
 	r.accepted++
 	wanted := len(l.reactor.loops)/loopsPerAcceptor - 1
