@@ -163,6 +163,7 @@ func (c *Conn) introduce() bool {
 	c.flags.clear(anonymous)
 	c.Report(PhaseNew)
 	if !welcome {
+		c.Reprieve() // or an earlier reason would stand, which a request withdraws
 		c.advance(dismissed, stats.Rejected)
 	}
 	return welcome
