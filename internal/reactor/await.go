@@ -114,9 +114,10 @@ func (c *Conn) unblock(events poller.Events) {
 	}
 }
 
-// setDeadline takes an instant, or 0 for none.
+// setDeadline takes an instant, or 0 for none. To its users a lingering connection is
+// closed, and its deadline is the end of its lingering.
 func (c *Conn) setDeadline(d direction, deadline time.Duration) error {
-	if c.IsClosed() {
+	if c.ending().stage >= lingering {
 		return c.OpError("set", net.ErrClosed)
 	}
 	if c.deadline(d) != deadline {

@@ -1,6 +1,7 @@
 package reactor
 
 import (
+	"errors"
 	"time"
 
 	"github.com/fastserve/fastserve/internal/failure"
@@ -151,6 +152,8 @@ func WriteFailure(err error) stats.Reason {
 	switch {
 	case failure.IsGone(err):
 		return stats.Client
+	case errors.Is(err, gaveWayError{}):
+		return stats.Memory
 	case failure.IsTimeout(err):
 		return stats.WriteTimeout
 	}

@@ -209,7 +209,7 @@ func (w *wrapped) clearDeadlines() {
 // write goes in pieces, each of which is progress. A stalled one is ended by
 // closing, which works on any net.Conn and leaves its deadlines to the handler.
 func (w *wrapped) write(p []byte) (done int, err error) {
-	_, check := w.conn.judgeStall(0)
+	check, _ := w.conn.judgeStall(0)
 	if check == 0 {
 		return w.Write(p)
 	}
@@ -233,8 +233,8 @@ func (w *wrapped) checkStall() {
 	if since == 0 {
 		return
 	}
-	if over, check := w.conn.judgeStall(clock.Now() - since); over {
-		w.conn.CloseFor(stats.WriteTimeout)
+	if check, err := w.conn.judgeStall(clock.Now() - since); err != nil {
+		w.conn.CloseFor(WriteFailure(err))
 	} else if check > 0 {
 		w.watchdog.Reset(check)
 	}

@@ -15,6 +15,13 @@ import (
 // are looked at in between.
 const sendfileStep = 4 << 20
 
+// A gaveWayError ends a stalled write whose memory others need. To the writer it is a timeout.
+type gaveWayError struct{}
+
+func (gaveWayError) Error() string { return "the client stopped reading while memory was short" }
+func (gaveWayError) Timeout() bool { return true }
+func (gaveWayError) Unwrap() error { return os.ErrDeadlineExceeded }
+
 // TryWrite sends as much of head, and then of body, as a [Conn.Bare] connection has
 // room for. last means that the connection is shut straight after.
 func (c *Conn) TryWrite(head, body []byte, last bool) (int, error) {
@@ -99,9 +106,9 @@ func (c *Conn) keepWriting(total int64, step func(done int64) (int, error)) (don
 		if stalled == 0 {
 			stalled = now
 		}
-		over, check := c.judgeStall(now - stalled)
-		if over {
-			return done, os.ErrDeadlineExceeded
+		check, err := c.judgeStall(now - stalled)
+		if err != nil {
+			return done, err
 		}
 		// The kernel reports room only when a third of its buffer is free, which may
 		// be megabytes. A slow client's progress shows only by trying.
@@ -119,17 +126,20 @@ func (c *Conn) watchWrites() error {
 	return c.fd.Control(c.loop.poller.Load().WatchWrites)
 }
 
-// judgeStall reports whether a write that has made no progress for that long must
-// fail, and if not, how soon to ask again. 0 is never.
-func (c *Conn) judgeStall(stalled time.Duration) (over bool, check time.Duration) {
-	if c.ending().why == stats.Hijacked {
-		return false, 0
-	}
+// judgeStall returns the error of a write that has made no progress for that long,
+// if it must fail, and otherwise how soon to ask again. 0 is never.
+func (c *Conn) judgeStall(stalled time.Duration) (check time.Duration, err error) {
 	r := c.loop.reactor
-	limit := r.limits.Load().WriteStall
-	over, check = limit > 0 && stalled >= limit, limit/4
-	if c.flags.has(holdsMemory) {
-		return over || r.config.GivesUp(stalled), min(clock.After(0, check), r.config.StallCheck)
+	switch limit := r.limits.Load().WriteStall; {
+	case c.ending().why == stats.Hijacked:
+		return 0, nil
+	case limit > 0 && stalled >= limit:
+		return 0, os.ErrDeadlineExceeded
+	case !c.flags.has(holdsMemory):
+		return limit / 4, nil
+	case r.config.GivesUp(stalled):
+		return 0, gaveWayError{}
+	default:
+		return min(clock.After(0, limit/4), r.config.StallCheck), nil
 	}
-	return over, check
 }

@@ -67,7 +67,7 @@ func (s *Session) receive() error {
 // takeHead brings a request as far as the gate's verdict.
 func (s *Session) takeHead() error {
 	if s.req.stage == postponed {
-		s.endPostponement()
+		s.req.excuse(s.x.Now - s.req.progress)
 		return s.admit()
 	}
 	if err := s.readHead(); err != nil {
@@ -174,6 +174,7 @@ func (s *Session) admit() error {
 			return err
 		}
 	}
+	s.req.progress = s.x.Now // the hooks may have been slow, which is no pause of the client's
 	switch s.req.refused = !s.x.Arrive(s.turn.waited); {
 	case expects && !s.req.refused:
 		s.out.Append([]byte("HTTP/1.1 100 Continue\r\n\r\n"))

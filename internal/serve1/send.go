@@ -32,7 +32,7 @@ func (s *Session) reclaim(body []byte) {
 	defer s.letGo()
 	c.RetryWrite()
 	c.Reclaim()
-	s.x.Now = clock.Now()
+	s.afterWriting()
 }
 
 func (s *Session) flush() error {
@@ -66,8 +66,17 @@ func (s *Session) send(body []byte, last bool) error {
 		s.x.DropSent(body)
 	}
 	_, err := s.write(body, tried)
-	s.x.Now = clock.Now()
+	s.afterWriting()
 	return err
+}
+
+// afterWriting reads the clock after a write that may have waited. Nothing was read
+// meanwhile, so that time does not count against a request that is half received.
+func (s *Session) afterWriting() {
+	began := s.x.Now
+	if s.x.Now = clock.Now(); s.req.stage >= inHead && s.req.stage <= inBody {
+		s.req.excuse(s.x.Now - began)
+	}
 }
 
 // write blocks until the output buffer and body are sent, and returns how much of

@@ -77,12 +77,12 @@ func (s *Session) postpone() bool {
 	return true
 }
 
-// endPostponement gives a request back the time that its client had to send it in.
-func (s *Session) endPostponement() {
-	if s.req.readBy != clock.Never {
-		s.req.readBy += s.x.Now - s.req.progress
+// excuse gives a request's client back some time in which the server was not reading.
+func (r *request) excuse(d time.Duration) {
+	r.began, r.progress = r.began+d, r.progress+d
+	if r.readBy != clock.Never {
+		r.readBy += d
 	}
-	s.req.progress = s.x.Now
 }
 
 // suspend parks the connection until its next turn.

@@ -21,6 +21,7 @@ const (
 	IdleTimeout
 	ReadTimeout
 	WriteTimeout
+	Memory
 	MaxAge
 	MaxRequests
 	Evicted
@@ -37,7 +38,7 @@ const (
 
 var reasonNames = [reasons]string{
 	Client: "client", Handler: "handler", Hijacked: "hijacked",
-	IdleTimeout: "idle_timeout", ReadTimeout: "read_timeout", WriteTimeout: "write_timeout",
+	IdleTimeout: "idle_timeout", ReadTimeout: "read_timeout", WriteTimeout: "write_timeout", Memory: "memory",
 	MaxAge: "max_age", MaxRequests: "max_request_count", Evicted: "evicted", Pressure: "pressure",
 	Refused: "refused", Rejected: "rejected", ProtocolError: "protocol_error", HandshakeError: "tls_handshake",
 	Error: "error", Shutdown: "shutdown", Forced: "shutdown_deadline",

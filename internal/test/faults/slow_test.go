@@ -4,7 +4,9 @@ package faults
 
 import (
 	"bytes"
+	"errors"
 	"io"
+	"net"
 	"net/http"
 	"strconv"
 	"strings"
@@ -127,7 +129,7 @@ func TestStalledReplyStreamGivesWayUnderPressure(t *testing.T) {
 		for range 2 {
 			s.Dial().Send(kit.Get("/")).AwaitBytes()
 		}
-		s.AwaitAtLeast(kit.ClosedFor("write_timeout"), 1)
+		s.AwaitAtLeast(kit.ClosedFor("memory"), 1)
 	})
 }
 
@@ -166,5 +168,53 @@ func TestInputThatIsNoRequestDrawsNoReply(t *testing.T) {
 		if rest := c.Rest(); rest != "" {
 			t.Errorf("the idle connection ended with %q", rest)
 		}
+	})
+}
+
+// The client sends each request's end with the next one's beginning, so the reply that
+// fills the socket is sent while a head is half read.
+func TestTimeSpentWritingDoesNotCountAgainstTheNextRequest(t *testing.T) {
+	const timeout = time.Second
+	s := start(t, kit.Polled, &fasthttp.Server{ReadTimeout: timeout}, engine.WithHeadTimeout(timeout))
+	request := kit.Get(sized("/bytes", 20*kib))
+	c := s.Dial().Send(request[:5])
+	sent := 0
+	for stalled := false; !stalled; {
+		c.Send(request[5:] + request[:5])
+		sent++
+		since := time.Now()
+		kit.Eventually(t, "the request is handled, or the server has stalled", func() bool {
+			stalled = time.Since(since) > timeout+timeout/5
+			return stalled || int(s.calls.Load()) == sent
+		})
+	}
+	for range sent {
+		c.WantBody(filler(20 * kib))
+	}
+}
+
+func TestALateDeadlineCannotChangeHowLongAConnectionLingers(t *testing.T) {
+	kit.Across(t, []kit.Transport{kit.Polled, kit.PolledTLS}, func(t *testing.T, tr kit.Transport) {
+		conns := make(chan net.Conn, 1)
+		s := start(t, tr, &fasthttp.Server{Handler: func(ctx *fasthttp.RequestCtx) {
+			conns <- ctx.Conn()
+			ctx.SetConnectionClose()
+		}})
+		s.Dial().Send(kit.Get("/")).WantBody("").KeepSending("more", 20*time.Millisecond).Rest()
+		kept := <-conns
+		kit.Eventually(t, "the connection counts as closed", func() bool { return errors.Is(kept.SetReadDeadline(time.Time{}), net.ErrClosed) })
+	})
+}
+
+func TestTimeSpentInAHookDoesNotCountAgainstTheBody(t *testing.T) {
+	const timeout = time.Second
+	kit.Apart(t, []kit.Transport{kit.Polled, kit.HTTP2[0]}, func(t *testing.T, tr kit.Transport) {
+		s := start(t, tr, &fasthttp.Server{ContinueHandler: func(*fasthttp.RequestHeader) bool {
+			time.Sleep(timeout)
+			return true
+		}}, engine.WithReadTimeout(timeout))
+		c := s.Dial().Send(kit.Declare("/echo", 4, kit.Expect))
+		c.Want(http.StatusContinue)
+		c.Send("body").WantBody("body")
 	})
 }
