@@ -4,7 +4,6 @@ package faults
 
 import (
 	"os"
-	"runtime"
 	"testing"
 
 	"github.com/fastserve/fastserve/internal/test/kit"
@@ -23,12 +22,7 @@ func TestMain(m *testing.M) {
 	kit.Main(m)
 }
 
-// liveHeap returns the bytes that are reachable, pools aside. It sees the whole
-// process, so a test that uses it must not be parallel.
 func liveHeap() int {
-	runtime.GC()
-	runtime.GC() // a sync.Pool outlasts one collection
-	var m runtime.MemStats
-	runtime.ReadMemStats(&m)
-	return int(m.HeapAlloc)
+	heap, _ := kit.LiveMemory()
+	return heap
 }

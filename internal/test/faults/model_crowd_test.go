@@ -29,12 +29,11 @@ func (s *server) liveMemory() (live int) {
 	s.awaitRest()
 	kit.Eventually(s.T, "no handler runs during a collection", func() bool {
 		calls, running := s.calls.Load(), s.Metric(kit.Running)
-		live = liveHeap()
+		heap, stacks := kit.LiveMemory()
+		live = heap + stacks
 		return running == 0 && s.calls.Load() == calls
 	})
-	var m runtime.MemStats
-	runtime.ReadMemStats(&m)
-	return live + int(m.StackInuse)
+	return live
 }
 
 // stalls returns the ways for a client to leave the server holding memory. It sends the

@@ -4,13 +4,13 @@ import (
 	"bufio"
 	"bytes"
 	"crypto/tls"
-	"errors"
 	"io"
 	"net"
 	"net/http"
 	"testing"
 	"time"
 
+	"github.com/fastserve/fastserve/internal/failure"
 	"github.com/fastserve/fastserve/internal/test/h2client"
 )
 
@@ -232,10 +232,4 @@ func (c *Client) KeepSending(text string, pause time.Duration) *Client {
 }
 
 // IsTimeout reports whether err is that of a deadline, on any kind of connection.
-func IsTimeout(err error) bool {
-	timeout, ok := errors.AsType[interface {
-		error
-		Timeout() bool
-	}](err)
-	return ok && timeout.Timeout()
-}
+func IsTimeout(err error) bool { return failure.IsTimeout(err) }

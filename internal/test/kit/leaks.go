@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -44,4 +45,14 @@ func descriptors() (n int) {
 		}
 	}
 	return n
+}
+
+// LiveMemory returns the bytes of the heap that are reachable, pools aside, and those of
+// the stacks. It sees the whole process, so a test that uses it must not be parallel.
+func LiveMemory() (heap, stacks int) {
+	runtime.GC()
+	runtime.GC() // a sync.Pool outlasts one collection
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return int(m.HeapAlloc), int(m.StackInuse)
 }
