@@ -14,7 +14,7 @@ import (
 // A page may describe each family only once, and every server has the same families.
 // The metrics library writes one set after another, and tells none of the others. So
 // sets that follow each other into one writer are taken to be on one page, until one
-// of them comes again.
+// of them comes again, or the writer shows that it has been recycled.
 
 const (
 	// scrapeGap is the longest pause between two sets of a page.
@@ -33,6 +33,7 @@ type scrapeLog struct {
 
 type scrape struct {
 	out  io.Writer
+	use  uint64 // see useOf
 	sets []*metrics.Set
 	last time.Time
 }
@@ -42,13 +43,14 @@ func (l *scrapeLog) opens(out io.Writer, set *metrics.Set) bool {
 	if !reflect.ValueOf(out).Comparable() { // == would panic
 		return true
 	}
+	use, empty := useOf(out)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := time.Now()
 	var earlier []*metrics.Set
 	l.recent = slices.DeleteFunc(l.recent, func(s scrape) bool {
 		stale := now.Sub(s.last) > scrapeGap
-		if s.out == out && !stale && !slices.Contains(s.sets, set) {
+		if s.out == out && s.use == use && !empty && !stale && !slices.Contains(s.sets, set) {
 			earlier = s.sets
 		}
 		return s.out == out || stale
@@ -56,8 +58,20 @@ func (l *scrapeLog) opens(out io.Writer, set *metrics.Set) bool {
 	if len(l.recent) == maxScrapes {
 		l.recent = slices.Delete(l.recent, 0, 1)
 	}
-	l.recent = append(l.recent, scrape{out, append(earlier, set), now})
+	l.recent = append(l.recent, scrape{out, use, append(earlier, set), now})
 	return earlier == nil
+}
+
+// useOf returns what a pooled writer tells of its present use: a fasthttp.RequestCtx has
+// the number of its request, and a buffer may be empty.
+func useOf(out io.Writer) (use uint64, empty bool) {
+	switch out := out.(type) {
+	case interface{ ID() uint64 }:
+		return out.ID(), false
+	case interface{ Len() int }:
+		return 0, out.Len() == 0
+	}
+	return 0, false
 }
 
 // metadataIsOn returns what was last given to metrics.ExposeMetadata.

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/VictoriaMetrics/metrics"
+	"github.com/valyala/fasthttp"
 )
 
 func TestEachPageDescribesEachFamilyOnce(t *testing.T) {
@@ -41,7 +42,7 @@ func (f writerFunc) Write(p []byte) (int, error) { f(p); return len(p), nil }
 
 func TestPagesAreToldApartByTheirWriters(t *testing.T) {
 	var log scrapeLog
-	a, b, one, other := metrics.NewSet(), metrics.NewSet(), new(bytes.Buffer), new(bytes.Buffer)
+	a, b, one, other := metrics.NewSet(), metrics.NewSet(), bytes.NewBufferString("begun"), bytes.NewBufferString("begun")
 	if !log.opens(one, a) || !log.opens(other, a) || log.opens(one, b) || log.opens(other, b) {
 		t.Error("two pages at once were confused")
 	}
@@ -53,5 +54,20 @@ func TestPagesAreToldApartByTheirWriters(t *testing.T) {
 	}
 	if len(log.recent) > maxScrapes {
 		t.Errorf("%d pages are remembered", len(log.recent))
+	}
+}
+
+func TestARecycledWriterBeginsANewPage(t *testing.T) {
+	var log scrapeLog
+	a, b, c := metrics.NewSet(), metrics.NewSet(), metrics.NewSet()
+	if buffer := new(bytes.Buffer); !log.opens(buffer, a) || !log.opens(buffer, b) {
+		t.Error("a buffer that was emptied got no metadata")
+	}
+	var ctx fasthttp.RequestCtx
+	ctx.Init(new(fasthttp.Request), nil, nil)
+	log.opens(&ctx, a)
+	ctx.Init(new(fasthttp.Request), nil, nil)
+	if !log.opens(&ctx, b) || log.opens(&ctx, c) {
+		t.Error("a context's next request did not get the metadata once")
 	}
 }
