@@ -110,7 +110,7 @@ func (c *Conn) reviewConn(now time.Duration) {
 	switch holds := c.memory.claim.Holds(); {
 	case backlog.Bytes > 0 && (now >= clock.After(backlog.Moved, set.WriteTimeout) || holds && c.budget().GivesUp(now-backlog.Moved)):
 		c.drop(stats.WriteTimeout)
-	case !c.wantsInput():
+	case !c.wantsInput() || c.unread: // what the client owes may be waiting in the socket
 	case c.headSince != 0 && now >= clock.After(c.headSince, set.HeadTimeout):
 		c.conn.Stats().ProtocolError(fasthttp.StatusRequestTimeout)
 		c.abandon(stats.ReadTimeout, nil, now)
