@@ -108,8 +108,10 @@ func (c *Conn) reviewConn(now time.Duration) {
 	set, backlog := c.settings(), c.output.backlog
 	partial := c.in.Len() > 0 || c.wire.InBlock()
 	switch holds := c.memory.claim.Holds(); {
-	case backlog.Bytes > 0 && (now >= clock.After(backlog.Moved, set.WriteTimeout) || holds && c.budget().GivesUp(now-backlog.Moved)):
+	case backlog.Bytes > 0 && now >= clock.After(backlog.Moved, set.WriteTimeout):
 		c.drop(stats.WriteTimeout)
+	case backlog.Bytes > 0 && holds && c.budget().GivesUp(now-backlog.Moved):
+		c.drop(stats.Memory)
 	case !c.wantsInput() || c.unread: // what the client owes may be waiting in the socket
 	case c.headSince != 0 && now >= clock.After(c.headSince, set.HeadTimeout):
 		c.conn.Stats().ProtocolError(fasthttp.StatusRequestTimeout)

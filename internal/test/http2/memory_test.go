@@ -205,6 +205,15 @@ func TestWhileTheBudgetIsFullOnlyAReplyThatCanBeAskedForAgainIsReplaced(t *testi
 	s.AwaitMetric(kit.RefusedFor("memory"), 2)
 }
 
+func TestUnderPressureAClientThatStopsReadingIsClosedForMemory(t *testing.T) {
+	t.Parallel()
+	s := serve(t, kit.Polled, echo, engine.WithMaxBufferedBytes(smallBudget), engine.WithWriteTimeout(0))
+	for range 3 {
+		s.dialDeaf().Post(sized(kit.BeyondKernel)).Data(nil, nil, true)
+	}
+	s.AwaitAtLeast(kit.ClosedFor("memory"), 1)
+}
+
 func TestUnderPressureStalledRepliesAreResetAndMovingOnesAreNot(t *testing.T) {
 	t.Parallel()
 	s, holders := overdraw(t, func(*server) {})
