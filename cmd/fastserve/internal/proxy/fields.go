@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"iter"
+	"net/textproto"
 	"strings"
 
 	"github.com/fastserve/fastserve/internal/http1"
@@ -57,21 +58,22 @@ const (
 )
 
 type namedKind struct {
-	name string
-	kind fieldKind
+	name  string
+	usual string // with capitals; comparing it is far quicker than folding case
+	kind  fieldKind
 }
 
 // kindsByLength leaves three names to compare at most.
 var kindsByLength = func() (table [len("proxy-authorization") + 1][]namedKind) {
-	for _, k := range []namedKind{
-		{"accept", acceptField}, {"authorization", authorizationField}, {"content-length", contentLengthField},
-		{"content-type", contentTypeField}, {"date", dateField}, {"expect", expectField}, {"host", hostField},
-		{"link", linkField}, {"trailer", trailerField}, {"via", viaField},
-		{"proxy-authenticate", hopField}, {"proxy-authorization", hopField}, {"proxy-connection", hopField},
-		{"connection", connectionField}, {"keep-alive", keepAliveField}, {"te", teField},
-		{"transfer-encoding", transferEncodingField}, {"upgrade", upgradeField},
+	for name, kind := range map[string]fieldKind{
+		"accept": acceptField, "authorization": authorizationField, "content-length": contentLengthField,
+		"content-type": contentTypeField, "date": dateField, "expect": expectField, "host": hostField,
+		"link": linkField, "trailer": trailerField, "via": viaField,
+		"proxy-authenticate": hopField, "proxy-authorization": hopField, "proxy-connection": hopField,
+		"connection": connectionField, "keep-alive": keepAliveField, "te": teField,
+		"transfer-encoding": transferEncodingField, "upgrade": upgradeField,
 	} {
-		table[len(k.name)] = append(table[len(k.name)], k)
+		table[len(name)] = append(table[len(name)], namedKind{name, textproto.CanonicalMIMEHeaderKey(name), kind})
 	}
 	return table
 }()
@@ -79,7 +81,7 @@ var kindsByLength = func() (table [len("proxy-authorization") + 1][]namedKind) {
 func kindOf(name []byte) fieldKind {
 	if len(name) < len(kindsByLength) {
 		for _, k := range kindsByLength[len(name)] {
-			if http1.Is(name, k.name) {
+			if name[0]|0x20 == k.name[0] && (string(name) == k.usual || http1.Is(name, k.name)) {
 				return k.kind
 			}
 		}
