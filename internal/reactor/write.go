@@ -23,9 +23,9 @@ func (gaveWayError) Timeout() bool { return true }
 func (gaveWayError) Unwrap() error { return os.ErrDeadlineExceeded }
 
 // TryWrite sends as much of head, and then of body, as a [Conn.Bare] connection has
-// room for. last means that the connection is shut straight after.
-func (c *Conn) TryWrite(head, body []byte, last bool) (int, error) {
-	return c.fd.Write(head, body, last)
+// room for. more means that a FIN or a file follows straight after.
+func (c *Conn) TryWrite(head, body []byte, more bool) (int, error) {
+	return c.fd.Write(head, body, more)
 }
 
 // HoldsMemory says whether the writes that follow keep memory that others may need.
@@ -56,7 +56,8 @@ func (c *Conn) OnStall(s Staller) {
 
 // Sendfile sends up to size bytes on a [Conn.Bare] connection, without copying them
 // through the process. It sends fewer only with an error, or if the file is shorter.
-func (c *Conn) Sendfile(file *os.File, size int64) (int64, error) {
+// It advances offset, or the file's own if that is nil.
+func (c *Conn) Sendfile(file *os.File, offset *int64, size int64) (int64, error) {
 	raw, err := file.SyscallConn()
 	if err != nil {
 		return 0, err
@@ -65,7 +66,7 @@ func (c *Conn) Sendfile(file *os.File, size int64) (int64, error) {
 	lock.Lock()
 	defer lock.Unlock()
 	n, err := c.keepWriting(size, func(done int64) (int, error) {
-		return c.fd.Sendfile(raw, int(min(size-done, sendfileStep)))
+		return c.fd.Sendfile(raw, offset, int(min(size-done, sendfileStep)))
 	})
 	if errors.Is(err, io.EOF) {
 		return n, nil

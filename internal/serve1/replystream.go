@@ -39,6 +39,10 @@ func (s *Session) streamReply() error {
 		w = bufio.NewWriterSize(nil, s.x.Host.Base.WriteBufferSize) // 0 is 4 KiB, as in fasthttp
 	}
 	sink := &replySink{session: s, conn: c}
+	if _, ok := ctx.Response.BodyStream().(filePart); ok && c.Bare() && s.x.ReplyLength() > 0 && ctx.SendsBody() {
+		// The head must leave the buffer before sendfile can be used, but not the kernel.
+		ctx.Response.ImmediateHeaderFlush, sink.fileFollows = true, true
+	}
 	w.Reset(sink)
 	var err error
 	if s.scanner.HTTP10 && ctx.Response.IsBodyStream() && s.x.ReplyLength() < 0 {
@@ -79,17 +83,36 @@ func (s *Session) writeUntilClose(w *bufio.Writer, sink *replySink) error {
 	return err
 }
 
+// A filePart is a body stream that reads a file at an offset of its own, so that many
+// replies can share the descriptor.
+type filePart interface {
+	FileAt() (file *os.File, offset *int64)
+}
+
+// fileIn returns the file that r reads, if any. offset is nil for the file's own.
+func fileIn(r io.Reader) (file *os.File, offset *int64) {
+	if part, ok := r.(filePart); ok {
+		return part.FileAt()
+	}
+	file, _ = r.(*os.File)
+	return file, nil
+}
+
 // A replySink sends whatever it is given at once.
 type replySink struct {
 	session *Session
 	conn    *reactor.Conn
 	err     error // the connection's, if it has failed
+
+	fileFollows bool // the next write, which can share a segment with it
 }
 
 func (k *replySink) Write(p []byte) (n int, err error) {
+	more := k.fileFollows
+	k.fileFollows = false
 	tried := k.conn.Bare() && !k.conn.HasDeadlines()
 	if tried {
-		if n, k.err = k.conn.TryWrite(p, nil, false); k.err == nil && n == len(p) || k.err != nil && !socket.WouldBlock(k.err) {
+		if n, k.err = k.conn.TryWrite(p, nil, more); k.err == nil && n == len(p) || k.err != nil && !socket.WouldBlock(k.err) {
 			return n, k.err
 		}
 	}
@@ -110,8 +133,8 @@ func (k *replySink) blame(err error) error {
 // ReadFrom is how fasthttp offers a body of known length.
 func (k *replySink) ReadFrom(r io.Reader) (sent int64, err error) {
 	if limited, ok := r.(*io.LimitedReader); ok && k.conn.Bare() {
-		if file, ok := limited.R.(*os.File); ok {
-			sent, err = k.conn.Sendfile(file, limited.N)
+		if file, offset := fileIn(limited.R); file != nil {
+			sent, err = k.conn.Sendfile(file, offset, limited.N)
 			if limited.N -= sent; err == nil || failure.IsTimeout(err) {
 				k.err = err
 				return sent, err

@@ -39,9 +39,9 @@ func (fd *FD) Read(p []byte) (int, error) {
 }
 
 // Write sends as much of head, and then of body, as the kernel has room for. If
-// last is set the write side is about to be shut, and the kernel keeps the
-// final segment back so that it can carry the FIN.
-func (fd *FD) Write(head, body []byte, last bool) (int, error) {
+// more is set a FIN or a file is about to follow, and the kernel keeps the
+// final segment back so that it can carry that too.
+func (fd *FD) Write(head, body []byte, more bool) (int, error) {
 	if !fd.acquire() {
 		return 0, net.ErrClosed
 	}
@@ -52,7 +52,7 @@ func (fd *FD) Write(head, body []byte, last bool) (int, error) {
 		n, err = unix.Writev(int(fd.number), [][]byte{head, body})
 	case raceDetector || len(head) > rawLimit:
 		n, err = syscall.Write(int(fd.number), head)
-	case last:
+	case more:
 		n, err = transfer(unix.SYS_SENDTO, fd.number, head, unix.MSG_NOSIGNAL|unix.MSG_MORE)
 	default:
 		n, err = transfer(unix.SYS_SENDTO, fd.number, head, unix.MSG_NOSIGNAL)
@@ -85,13 +85,13 @@ func failure(call string, err error) error {
 	return os.NewSyscallError(call, err)
 }
 
-// Sendfile sends up to n bytes from the file's offset. It returns io.EOF at the
-// end of the file, and syscall.EINVAL, wrapped, for a file that it cannot send.
-func (fd *FD) Sendfile(file syscall.RawConn, n int) (sent int, err error) {
+// Sendfile sends up to n bytes from offset, or the file's own if that is nil, and advances it.
+// It returns io.EOF at the end of the file, and syscall.EINVAL, wrapped, for a file that it cannot send.
+func (fd *FD) Sendfile(file syscall.RawConn, offset *int64, n int) (sent int, err error) {
 	err = fd.Control(func(fd int) (err error) {
 		if closed := file.Control(func(file uintptr) {
 			for err = unix.EINTR; err == unix.EINTR; {
-				sent, err = unix.Sendfile(fd, int(file), nil, n)
+				sent, err = unix.Sendfile(fd, int(file), offset, n)
 			}
 		}); closed != nil {
 			return closed

@@ -37,7 +37,7 @@ func (*FD) Read([]byte) (int, error) { return 0, errors.ErrUnsupported }
 func (*FD) Write(_, _ []byte, _ bool) (int, error) { return 0, errors.ErrUnsupported }
 
 // Sendfile is not supported.
-func (*FD) Sendfile(syscall.RawConn, int) (int, error) { return 0, errors.ErrUnsupported }
+func (*FD) Sendfile(syscall.RawConn, *int64, int) (int, error) { return 0, errors.ErrUnsupported }
 
 // CloseWrite is not supported.
 func (*FD) CloseWrite() error { return errors.ErrUnsupported }

@@ -14,6 +14,10 @@ const (
 	freshFor = time.Second
 	// maxHeldFile is about where sendfile makes up for opening the file.
 	maxHeldFile = 256 << 10
+	// minKeptOpen is about where sendfile, from a file that is open already, beats a copy from memory.
+	minKeptOpen = 80 << 10
+	// maxKeptOpen bounds a generation's descriptors.
+	maxKeptOpen = 16
 	// maxHeld bounds a generation: its files' contents, and entryCost for each path.
 	maxHeld   = 32 << 20
 	entryCost = 1 << 10
@@ -27,6 +31,7 @@ type recent struct{ current atomic.Pointer[generation] }
 type generation struct {
 	born   time.Time
 	held   atomic.Int64
+	open   atomic.Int32
 	byPath sync.Map // of *resource; a lookup writes nothing that cores share
 }
 
@@ -50,6 +55,8 @@ func (g *generation) reserve(size int64) bool {
 	}
 	return fits
 }
+
+func (g *generation) reserveDescriptor() bool { return g != nil && g.open.Add(1) <= maxKeptOpen }
 
 // lookUp returns what target led to at some moment of the last freshFor.
 func (s *site) lookUp(target []byte) *resource {

@@ -3,6 +3,7 @@
 package static
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -18,7 +19,7 @@ import (
 )
 
 // sizes has one for each way of holding a file and of making its ETag.
-var sizes = []int{10, maxHeldFile, maxHeldFile + 1, maxDigested + 1}
+var sizes = []int{10, minKeptOpen - 1, maxHeldFile, maxHeldFile + 1, maxDigested + 1}
 
 func newSite(t *testing.T) *site {
 	return &site{Config: Config{Root: t.TempDir()}, log: slog.New(slog.DiscardHandler)}
@@ -100,6 +101,38 @@ func TestARemovedSiblingGivesWayToItsFile(t *testing.T) {
 	kit.Equal(t, string(begin(s, "f", "Accept-Encoding: gzip").Body()), "plain")
 }
 
+func TestAFileRewrittenInPlaceIsServedWholeAsItWasOrAsItIs(t *testing.T) {
+	for _, size := range sizes {
+		s, was, is := newSite(t), strings.Repeat("a", size), strings.Repeat("b", size+7)
+		deploy(t, s, "f", was)
+		first := begin(s, "f")
+		kit.Equal(t, string(first.Body()), was)
+		kit.Check(t, os.WriteFile(filepath.Join(s.Root, "f"), []byte(is), 0o644))
+		second, want := begin(s, "f"), is
+		if etag(second) == etag(first) {
+			want = was
+		}
+		kit.Equal(t, string(second.Body()), want)
+	}
+}
+
+func TestAFileThatIsKeptOpenClosesAfterItsLastReply(t *testing.T) {
+	s, content := newSite(t), strings.Repeat("0123456789", minKeptOpen)
+	deploy(t, s, "f", content)
+	g := &generation{born: time.Now().Add(time.Hour)}
+	s.recent.current.Store(g)
+	whole, part := begin(s, "f"), begin(s, "f", "Range: bytes=3-5")
+	kit.Equal(t, begin(s, "f", "If-None-Match: "+etag(whole)).StatusCode(), 304)
+	kept := s.lookUp([]byte("/f")).variants[0].open
+	kit.Equal(t, string(part.Body()), "345")
+	kit.Eventually(t, "only the slow reply uses it", func() bool { return kept.users.Load() <= 1 })
+	kit.Equal(t, string(whole.Body()), content)
+	if _, err := kept.Stat(); !errors.Is(err, os.ErrClosed) {
+		t.Errorf("it is still open: %v", err)
+	}
+	kit.Equal(t, string(begin(s, "f").Body()), content)
+}
+
 func TestWhatIsRememberedIsBounded(t *testing.T) {
 	s, content := newSite(t), strings.Repeat("x", maxHeldFile)
 	g := &generation{born: time.Now().Add(time.Hour)}
@@ -112,13 +145,16 @@ func TestWhatIsRememberedIsBounded(t *testing.T) {
 	for i := range 1000 {
 		kit.Equal(t, begin(s, fmt.Sprint("missing", i)).StatusCode(), 404)
 	}
-	held := 0
+	held, open := 0, 0
 	for _, found := range g.byPath.Range {
 		r := found.(*resource)
 		if held += entryCost; r.outcome == aFile {
-			held += len(r.variants[0].content)
+			if held += len(r.variants[0].content); r.variants[0].open != nil {
+				open++
+			}
 		}
 	}
+	kit.Equal(t, open, maxKeptOpen)
 	if held > maxHeld || held < maxHeld/2 {
 		t.Errorf("%d bytes are held, and the bound is %d", held, maxHeld)
 	}

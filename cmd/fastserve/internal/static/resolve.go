@@ -36,7 +36,8 @@ type variant struct {
 	name   string // below the root
 	coding string // empty for the file itself
 	version
-	content []byte // nil unless it is held in memory
+	content []byte      // nil unless it is held in memory
+	open    *descriptor // nil unless it is kept open, which is for freshFor
 }
 
 // siblings are the compressed forms of a file, the better one first.
@@ -45,7 +46,7 @@ var siblings = [...]struct{ suffix, coding string }{{".br", "br"}, {".gz", "gzip
 // siblingSlack allows for a copy that wrote the sibling just before its file.
 const siblingSlack = 2 * time.Second
 
-// resolve looks at the disk. Small files are read into memory if room has space for them.
+// resolve looks at the disk. If room allows, small files are read into memory and large ones kept open.
 func (s *site) resolve(target string, room *generation) *resource {
 	root, err := os.OpenRoot(s.Root)
 	if err != nil {
@@ -119,6 +120,10 @@ func (s *site) newVariant(f file, coding string, room *generation) (v variant, e
 			v.content = content
 		}
 	}
+	if f.size >= minKeptOpen && room.reserveDescriptor() && f.join() {
+		v.open = f.descriptor
+		time.AfterFunc(freshFor, func() { f.Close() })
+	}
 	v.version, err = s.digests.versionOf(f, v.content)
 	return v, err
 }
@@ -155,7 +160,7 @@ var errDirectory = errors.New("is a directory")
 
 // file is an open regular file.
 type file struct {
-	*os.File
+	*descriptor
 	name string // below the root
 	identity
 }
@@ -173,7 +178,7 @@ func openFile(root *os.Root, name string) (file, error) {
 	case !info.Mode().IsRegular():
 		err = fs.ErrNotExist
 	default:
-		return file{f, name, identify(info)}, nil
+		return file{newDescriptor(f), name, identify(info)}, nil
 	}
 	f.Close()
 	return file{}, err

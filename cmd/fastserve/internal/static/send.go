@@ -1,8 +1,8 @@
 package static
 
 import (
+	"bytes"
 	"fmt"
-	"io"
 	"os"
 
 	"github.com/valyala/fasthttp"
@@ -11,34 +11,53 @@ import (
 // send answers with the variant of r that suits the client. After an error the reply is untouched.
 //
 // The head and the body always describe the same file: either both were taken
-// when r was resolved, or both come from the descriptor that is opened here.
-func (s *site) send(ctx *fasthttp.RequestCtx, r *resource) error {
+// when r was resolved, or both come from a descriptor that has just been looked at.
+func (s *site) send(ctx *fasthttp.RequestCtx, r *resource) (err error) {
 	v := r.choose(&ctx.Request.Header)
-	if v.content != nil {
-		if part, ok := writeHead(ctx, r, v.coding, &v.version); ok {
+	var f *descriptor
+	if v.open != nil && (v.content == nil || suitsSendfile(ctx)) {
+		f = v.rejoin()
+	}
+	current := v.version
+	switch {
+	case f != nil:
+	case v.content != nil:
+		if part, ok := writeHead(ctx, r, v.coding, &current); ok {
 			ctx.Response.SetBodyRaw(v.content[part.start:part.end])
 		}
 		return nil
+	default:
+		if f, current, err = s.reopen(v); err != nil {
+			return err
+		}
 	}
-
-	f, current, err := s.reopen(v)
-	if err != nil {
-		return err
-	}
-	part, ok := writeHead(ctx, r, v.coding, &current)
-	if !ok {
+	if part, ok := writeHead(ctx, r, v.coding, &current); ok {
+		ctx.SetBodyStream(&fileBody{f, part}, int(part.end-part.start))
+	} else {
 		f.Close()
-		return nil
 	}
-	if part.start > 0 {
-		_, _ = f.Seek(part.start, io.SeekStart) // cannot fail within a regular file
-	}
-	ctx.SetBodyStream(&fileBody{io.LimitedReader{R: f, N: part.end - part.start}, f}, int(part.end-part.start))
 	return nil
 }
 
+// suitsSendfile reports whether a body goes to the socket as it is.
+func suitsSendfile(ctx *fasthttp.RequestCtx) bool {
+	return !ctx.IsTLS() && bytes.HasPrefix(ctx.Request.Header.Protocol(), []byte("HTTP/1."))
+}
+
+// rejoin returns the descriptor that v has kept, or nil if that has closed or the file has changed.
+func (v *variant) rejoin() *descriptor {
+	if !v.open.join() {
+		return nil
+	}
+	if info, err := v.open.Stat(); err != nil || identify(info) != v.identity {
+		v.open.Close()
+		return nil
+	}
+	return v.open
+}
+
 // reopen opens whatever has v's name now.
-func (s *site) reopen(v *variant) (*os.File, version, error) {
+func (s *site) reopen(v *variant) (*descriptor, version, error) {
 	root, err := os.OpenRoot(s.Root)
 	if err != nil {
 		return nil, version{}, err
@@ -46,13 +65,13 @@ func (s *site) reopen(v *variant) (*os.File, version, error) {
 	defer root.Close()
 	f, err := openFile(root, v.name)
 	if err != nil || f.identity == v.identity {
-		return f.File, v.version, err
+		return f.descriptor, v.version, err
 	}
 	current, err := s.digests.versionOf(f, nil)
 	if err != nil {
 		f.Close()
 	}
-	return f.File, current, err
+	return f.descriptor, current, err
 }
 
 // writeHead writes all of the reply but the file's bytes, and reports which of those follow, if any.
@@ -91,12 +110,3 @@ func writeHead(ctx *fasthttp.RequestCtx, r *resource, coding string, v *version)
 	h.SetContentLength(int(part.end - part.start))
 	return part, !ctx.IsHead()
 }
-
-// fileBody is a part of a file, as the body of one reply.
-type fileBody struct {
-	io.LimitedReader
-	io.Closer
-}
-
-// WriteTo shows w the file itself, so that it can use sendfile.
-func (b *fileBody) WriteTo(w io.Writer) (int64, error) { return io.Copy(w, &b.LimitedReader) }

@@ -24,6 +24,7 @@ const (
 // identity differs whenever a file's content does. Times are in Unix nanoseconds.
 type identity struct {
 	device, inode uint64
+	links         uint64 // 0 once it has been removed or replaced
 	size          int64
 	modified      int64
 	changed       int64 // when it was put in place, which no tool can set; 0 if unknown
