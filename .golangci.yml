@@ -100,6 +100,7 @@ linters:
             - github.com/fastserve/fastserve/engine
             - github.com/fastserve/fastserve/lifecycle
             - github.com/fastserve/fastserve/cmd
+            - github.com/fastserve/fastserve/internal/ascii
             - github.com/fastserve/fastserve/internal/bridge
             - github.com/fastserve/fastserve/internal/demo
             - github.com/fastserve/fastserve/internal/http1
