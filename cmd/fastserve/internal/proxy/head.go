@@ -9,6 +9,7 @@ import (
 
 	"github.com/valyala/fasthttp"
 
+	"github.com/fastserve/fastserve/internal/ascii"
 	"github.com/fastserve/fastserve/internal/http1"
 )
 
@@ -80,6 +81,24 @@ func (s *section) readLine(in *bufio.Reader, limit int) ([]byte, error) {
 	}
 }
 
+// takeUsualFields moves the lines that come next in what in has buffered, for as long as they
+// are whole and have the form that nearly all have. One pass both finds and checks such a line.
+func (s *section) takeUsualFields(in *bufio.Reader, limit int) {
+	arrived, _ := in.Peek(min(in.Buffered(), limit-len(s.text)))
+	before := len(s.text)
+	for len(arrived) > 0 && arrived[0] != '\r' {
+		colon, end, _ := ascii.Field(arrived)
+		if colon == 0 {
+			break
+		}
+		s.text, arrived = append(s.text, arrived[:end+len("\r\n")]...), arrived[end+len("\r\n"):]
+		line := s.text[s.start:]
+		s.fields = append(s.fields, field{line[:colon], line[colon+len(": ") : end], kindOf(line[:colon])})
+		s.start = len(s.text)
+	}
+	_, _ = in.Discard(len(s.text) - before)
+}
+
 // addField takes a line that is not empty.
 func (s *section) addField(line []byte) error {
 	if http1.HasControl(line) {
@@ -142,6 +161,9 @@ func (h *replyHead) read(in *bufio.Reader, limit int) error {
 		}
 		if err != nil {
 			return err
+		}
+		if h.status > 0 {
+			h.takeUsualFields(in, limit)
 		}
 	}
 }

@@ -143,7 +143,7 @@ type parsed struct {
 func parse(t *testing.T, r io.Reader) parsed {
 	var head replyHead
 	var chunks chunkReader
-	in := bufio.NewReaderSize(r, 32)
+	in := bufio.NewReaderSize(r, 128)
 	if head.read(in, 500) != nil {
 		return parsed{Failed: true}
 	}
@@ -166,6 +166,8 @@ func FuzzAReplyParsesTheSameHoweverItArrives(f *testing.F) {
 	f.Add(ok("hi", "A: 1", " 2", "\t3", "B:", " 4", "C D: 5"))
 	f.Add("\r\nHTTP/1.1 200\nTransfer-Encoding: chunked\n\n2;a=b\nhi\r\n1 \r\n!\n0\nA: 1\n 2\n\n")
 	f.Add(ok("", "A: 1\r2"))
+	f.Add(ok(strings.Repeat("x", 64), "Usual: 1", " folded", "Un_usual: 2 ", "Usual: 3"))
+	f.Add(ok("", strings.Repeat("Usual: too many of them\r\n", 20)+"A: 1"))
 	f.Fuzz(func(t *testing.T, reply string) {
 		whole, split := parse(t, strings.NewReader(reply)), parse(t, iotest.OneByteReader(strings.NewReader(reply)))
 		if !reflect.DeepEqual(whole, split) {
