@@ -15,9 +15,9 @@ var sheddable, ordinary, modest, critical = allowance{3, 1}, allowance{4, 2}, al
 // clients estimates how often each client has lately asked for something that
 // is short. It is a count-min sketch, so no number of clients can fill it.
 type clients struct {
-	seed    maphash.Seed
-	typical atomic.Int64 // the count of the client behind the average request
-	counts  [512]atomic.Int32
+	seed   maphash.Seed
+	recent atomic.Int64 // the sum of the counts that about the last 16 requests found
+	counts [512]atomic.Int32
 }
 
 // allow counts a request and gives its allowance. A client is modest if it asks far less
@@ -26,27 +26,24 @@ func (c *clients) allow(client []byte, p Priority) allowance {
 	const size = uint64(len(c.counts))
 	hash := maphash.Bytes(c.seed, client)
 	n := min(c.counts[hash%size].Add(1), c.counts[(hash+1+hash>>32%(size-1))%size].Add(1))
+	typical := c.recent.Add(int64(n)-c.recent.Load()/16) / 16
 	switch {
 	case p < Normal:
 		return sheddable
 	case p > Normal:
 		return critical
-	case 3*int64(n) <= c.typical.Load():
+	case 3*int64(n) <= typical:
 		return modest
 	}
 	return ordinary
 }
 
-// review halves every count that many times, and works out the typical one.
-func (c *clients) review(halvings int64) {
-	var sum, squares float64
-	for i := range c.counts {
-		if n := c.counts[i].Load(); n != 0 {
-			left := float64(c.counts[i].Add(n>>halvings - n))
-			sum, squares = sum+left, squares+left*left
-		}
+// fade halves every count that many times.
+func (c *clients) fade(halvings int64) {
+	for i := 0; halvings > 0 && i < len(c.counts); i++ {
+		c.counts[i].Store(c.counts[i].Load() >> halvings)
 	}
-	c.typical.Store(int64(squares / max(sum, 1)))
+	c.recent.Store(c.recent.Load() >> halvings)
 }
 
 func (s *settings) identify(ctx *fasthttp.RequestCtx) []byte {

@@ -89,6 +89,8 @@ func (c Config) compile() (s *settings, err error) {
 	s = &settings{Config: c}
 	s.OverloadStatusCode = cmp.Or(c.OverloadStatusCode, fasthttp.StatusServiceUnavailable)
 	switch {
+	case c.MaxRequests < 0:
+		return nil, fmt.Errorf("admission: MaxRequests is %d; want a positive count, or 0 for no limit", c.MaxRequests)
 	case s.OverloadStatusCode < 400 || s.OverloadStatusCode > 599:
 		return nil, fmt.Errorf("admission: OverloadStatusCode is %d; want 400 to 599, such as 503 or 429", s.OverloadStatusCode)
 	case c.TargetLatency < 0:
@@ -99,7 +101,7 @@ func (c Config) compile() (s *settings, err error) {
 		s.retryAfter = strconv.FormatInt(int64((c.RetryAfter-1)/time.Second)+1, 10)
 	}
 	s.exempt, err = compileExemptPaths(c.ExemptPaths)
-	return s, cmp.Or(checkMaxRequests(c.MaxRequests), err)
+	return s, err
 }
 
 // weigh returns the number of places that the request takes.
@@ -129,11 +131,4 @@ func (s *settings) reserve(p Priority, r *route) int64 {
 		eighths++
 	}
 	return eighths * int64((s.MaxRequests-1)/8+1)
-}
-
-func checkMaxRequests(n int) error {
-	if n < 0 {
-		return fmt.Errorf("admission: MaxRequests is %d; want a positive count, or 0 for no limit", n)
-	}
-	return nil
 }

@@ -26,15 +26,12 @@ func compileExemptPaths(patterns []string) (exemptPaths, error) {
 	}
 	paths := make(exemptPaths, len(patterns))
 	for i, pattern := range patterns {
-		p := exemptPath{path: pattern, subtree: strings.HasSuffix(pattern, "/*")}
-		if p.subtree {
-			p.path = strings.TrimSuffix(pattern, "*")
-		}
-		if !isPlain([]byte(p.path)) {
+		path, subtree := strings.CutSuffix(pattern, "*")
+		if !isPlain([]byte(path)) || subtree && !strings.HasSuffix(path, "/") {
 			return nil, fmt.Errorf(`admission: ExemptPaths has %q; want a path such as "/ping" or "/status/*", `+
 				`made of letters, digits and "-._~/", with no dot or empty segments`, pattern)
 		}
-		paths[i] = p
+		paths[i] = exemptPath{path, subtree}
 	}
 	return paths, nil
 }
@@ -68,13 +65,8 @@ func hasSmallBody(h *fasthttp.RequestHeader) bool {
 // isPlain reports whether path is absolute and reads the same before and after
 // any decoding or normalisation (RFC 3986, section 6.2.2).
 func isPlain(path []byte) bool {
-	if len(path) == 0 || path[0] != '/' || bytes.Contains(path, []byte("//")) {
+	if len(path) == 0 || path[0] != '/' || bytes.Contains(path, []byte("//")) || len(bytes.TrimLeft(path, unreserved+"/")) > 0 {
 		return false
-	}
-	for _, c := range path {
-		if c != '/' && !isUnreserved(c) {
-			return false
-		}
 	}
 	for segment := range bytes.SplitSeq(path, []byte("/")) {
 		if len(segment) > 0 && len(bytes.Trim(segment, ".")) == 0 {
@@ -84,8 +76,5 @@ func isPlain(path []byte) bool {
 	return true
 }
 
-// isUnreserved follows RFC 3986, section 2.3.
-func isUnreserved(c byte) bool {
-	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' ||
-		c == '-' || c == '.' || c == '_' || c == '~'
-}
+// unreserved follows RFC 3986, section 2.3.
+const unreserved = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-._~"

@@ -58,7 +58,7 @@ func (g *Gate) Reconfigure(c Config) error {
 
 // SetMaxRequests is [Gate.Reconfigure] for Config.MaxRequests alone.
 func (g *Gate) SetMaxRequests(n int) error {
-	if err := checkMaxRequests(n); err != nil {
+	if _, err := (Config{MaxRequests: n}).compile(); err != nil {
 		return err
 	}
 	for {
@@ -88,18 +88,17 @@ func (g *Gate) Admit(ctx *fasthttp.RequestCtx, waited time.Duration) (Ticket, Ve
 		return Ticket{}, Exempt
 	}
 
-	priority, weight := s.prioritize(ctx), s.weigh(ctx)
+	priority, weight, verdict := s.prioritize(ctx), s.weigh(ctx), Admitted
 	var r *route
 	if gov != nil {
 		r = gov.routes.find(ctx, s.Route)
-		if verdict := gov.judge(ctx, s, r, priority, weight, waited); verdict.Refused() {
-			return g.refuse(verdict)
-		}
+		verdict = gov.judge(ctx, s, r, priority, weight, waited)
 	}
-	if !g.take(weight, int64(s.MaxRequests), s.reserve(priority, r)) {
-		return g.refuse(OverLimit)
+	if verdict.Refused() || !g.take(weight, int64(s.MaxRequests), s.reserve(priority, r)) {
+		extend(&g.sheddingUntil, g.now()+sheddingLinger, sheddingLinger/100)
+		return Ticket{}, max(verdict, OverLimit)
 	}
-	ticket := Ticket{gate: g, weight: weight}
+	ticket := Ticket{gate: g, weight: weight, route: r}
 	if r != nil {
 		r.enter(&ticket)
 	}
@@ -119,11 +118,6 @@ func (g *Gate) take(weight, limit, reserve int64) bool {
 			return true
 		}
 	}
-}
-
-func (g *Gate) refuse(why Verdict) (Ticket, Verdict) {
-	extend(&g.sheddingUntil, g.now()+sheddingLinger, sheddingLinger/100)
-	return Ticket{}, why
 }
 
 // Exempts reports whether Config.ExemptPaths covers the request. It lets a server

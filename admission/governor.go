@@ -25,12 +25,11 @@ const (
 type governor struct {
 	gate         *Gate
 	target, tick time.Duration
-	patience     time.Duration // how long a request may take when nothing is known of its kind
+	horizon      time.Duration // the least age at which a request is written off
 
 	reviewed      atomic.Int64 // the latest tick
 	standingUntil atomic.Int64 // the time until which the queue for a CPU counts as standing
-	uneasy        atomic.Bool  // some route is limited, or all together hold more than is likely
-	surplus       float64      // by that much; under table.mu
+	surplus       atomic.Int64 // the places that routes with no limit hold beyond their bare forecasts
 	limiter       limiter
 	clients       clients
 	routes        table
@@ -38,9 +37,8 @@ type governor struct {
 
 func newGovernor(gate *Gate, target time.Duration) *governor {
 	target = min(target, 24*time.Hour) // multiples of a longer one could overflow
-	g := &governor{gate: gate, target: target, tick: max(target/ticksPerTarget, time.Millisecond), patience: max(hungAfter*target, time.Second)}
-	g.limiter.target, g.limiter.routes = target, &g.routes.slots
-	g.routes.seed, g.clients.seed = maphash.MakeSeed(), maphash.MakeSeed()
+	g := &governor{gate: gate, target: target, tick: max(target/ticksPerTarget, time.Millisecond), horizon: 2 * max(hungAfter*target, time.Second)}
+	g.limiter.governor, g.routes.seed, g.clients.seed = g, maphash.MakeSeed(), maphash.MakeSeed()
 	for i := range g.routes.slots {
 		g.routes.slots[i].governor = g
 	}
@@ -53,7 +51,7 @@ func newGovernor(gate *Gate, target time.Duration) *governor {
 // three quarters of the target. A queue that outgrows that adds delay but no
 // throughput, so it is then kept short for as long as it goes on overflowing.
 func (g *governor) judge(ctx *fasthttp.RequestCtx, s *settings, r *route, p Priority, weight int64, waited time.Duration) Verdict {
-	if waited <= g.target/10 && r.brisk.Load() && r.admitted.Load()%clockEvery >= weight {
+	if waited <= g.target/10 && r.brisk.Load() && r.limit.Load() == 0 && r.admitted.Load()%clockEvery >= weight {
 		return Admitted
 	}
 	now := g.advance()
@@ -80,96 +78,66 @@ func (g *governor) advance() time.Duration {
 		defer g.routes.mu.Unlock()
 		if last := g.reviewed.Load(); tick > last {
 			g.reviewed.Store(tick)
-			g.clients.review(tick/ticksPerTarget - last/ticksPerTarget)
-			g.review(now, tick)
-			g.limiter.steer(now)
-			g.routes.evict(now, g.target)
+			g.clients.fade(tick/ticksPerTarget - last/ticksPerTarget)
+			g.review(now.Truncate(g.tick), tick) // so that every span is a whole number of ticks
 		}
 	}
 	return now
 }
 
 func (g *governor) review(now time.Duration, tick int64) {
-	var findings [maxRoutes]finding
-	var ends, held, growth, surplus float64
-	for _, r := range g.routes.all {
+	var ends, overfull, surplus float64
+	for r := range g.routes.all {
 		r.update(now, tick)
-		ends += r.ends.rate(g.target, g.tick)
+		ends += r.ends.growth(g.target, g.tick) / g.target.Seconds()
 	}
+	g.limiter.steer(now)
 	// Go preempts long computations, so each one started slows the others, the witnesses included. The
 	// sign is a standing queue for the CPU while so few handlers return that each had a whole slice.
-	crowd := math.Inf(1)
-	if g.standingUntil.Load() > int64(max(now-g.target, 0)) && ends*timeSlice.Seconds() < float64(g.gate.processors()) {
-		crowd = 2 * float64(g.gate.processors())
-	}
-	for slot, r := range g.routes.all {
+	processors := float64(g.gate.processors())
+	preempting := g.standingUntil.Load() > int64(max(now-g.target, 0)) && ends*timeSlice.Seconds() < processors
+	for r := range g.routes.all {
 		if r.limit.Load() != 0 {
-			g.limiter.reconsider(slot, r.forecast().usual, now)
-			held += burst
 			continue
 		}
-		f := g.examine(r, crowd, now)
-		findings[slot], held, growth, surplus = f, held+f.held, growth+f.growth, surplus+r.surplus
-	}
-	// Routes may share a bottleneck, so none learns while others may queue, and they share the allowance for a burst.
-	g.uneasy.Store(surplus > minQueue || g.limiter.set.Load() != 0)
-	g.surplus = surplus
-	for slot, f := range findings {
-		swelling := growth >= minQueue/2 || f.lasting
-		if f.proven || f.held > 0 && held > burst && swelling {
-			g.limiter.add(slot, f.places, now)
+		// Routes may share a bottleneck, so they share the allowance for a burst.
+		held, pace := g.examine(r, preempting && float64(r.running()) > 2*processors*r.history.unit(), now)
+		if overfull, surplus = overfull+held, surplus+r.surplus; held > 0 && (overfull > burst || g.limiter.limit.Load() != 0) {
+			g.limiter.add(r, pace, now)
 		}
 	}
+	g.surplus.Store(int64(math.Ceil(surplus)))
 }
 
-// finding describes an overfull route.
-type finding struct {
-	held, growth float64 // requests: all that it runs, and those gained since it became suspect
-	places       float64 // what it can use
-	lasting      bool    // it has had time to drain
-	proven       bool    // it is no burst, however small: every reply is late, or it crowds the CPU
-}
-
-// examine judges a route that has no limit. The finding is zero unless it is overfull.
-func (g *governor) examine(r *route, crowd float64, now time.Duration) finding {
+// examine judges a route that has no limit. If it is overfull, examine returns the number of its
+// requests, or infinity if they cannot be a burst, and the places that it finishes in a second.
+func (g *governor) examine(r *route, crowded bool, now time.Duration) (held, pace float64) {
 	var f forecast
 	running, unit := float64(r.running()), r.history.unit()
-	crowded := running > crowd*unit
 	if !crowded && (running > 0 || r.usedAt == now) {
 		f = r.forecast()
-		r.history.recruit(now, g.target, running <= f.likely && !g.uneasy.Load())
 	}
-	if g.surplus-r.surplus > burst/2 { // routes too quiet to prove a queue alone may prove it together
+	if float64(g.surplus.Load())-r.surplus > burst/2 { // routes too quiet to prove a queue alone may prove it together
 		f.most = min(f.most, 1.5*f.bare+unit)
 	}
-	r.surplus = running - 1.1*f.bare
+	r.usual, r.surplus, r.untried = f.usual, running-1.1*f.bare, f.usual == 0 && !crowded
 	r.brisk.Store(!crowded && f.usual < g.tick && r.arrivals.growth(g.tick, g.tick) >= clockEvery)
 	if r.suspect.Store(running > f.most || r.writtenOff.Load() > 0); running <= f.most {
-		r.calmAt, r.fittedAt, r.calmRunning, r.pause = now, now, running, 0
-		return finding{}
-	}
-	if !crowded && r.awaited(f.usual, now) {
-		return finding{}
+		r.calmAt, r.pause = now, 0
+		return 0, 0
 	}
 	// Quick replies excuse a brief stall. After that they are hits in a cache, and say nothing of the queue.
-	done := &r.ends
+	window, inTime, done := max(g.target, f.usual), max(g.target, g.limiter.goal(f.usual)), &r.ends
 	if now-r.calmAt > g.target/3 {
 		done = &r.finishes
 	}
-	pace, goal := done.rate(max(g.target, f.usual), g.tick), g.limiter.goal(f.usual)
-	fits := running <= pace*max(g.target, goal).Seconds()
-	if fits || !crowded && r.stragglersExplain(running, f, now) {
-		r.fittedAt = now
-		return finding{}
+	switch pace = done.growth(window, g.tick) / window.Seconds(); {
+	case !crowded && (r.slowed(now) || r.stragglersExplain(running-f.likely, now)) || running <= pace*inTime.Seconds():
+		return 0, 0
+	case crowded || now-r.calmAt > g.target+f.usual && running >= max(clockEvery*unit, r.ends.growth(inTime, g.tick)):
+		return math.Inf(1), pace // a burst would have drained by now, and a review cannot have missed so many
 	}
-	if r.trial = int64(running / 2); crowded {
-		r.trial = 0
-	} else if f.usual == 0 {
-		r.trial = 1 // it is suspect only for never having answered
-	}
-	lasting := now-r.fittedAt > g.target+f.usual
-	allLate := r.late.Load() >= enoughSamples && running >= minQueue*unit
-	return finding{running / unit, (running - r.calmRunning) / unit, pace * goal.Seconds(), lasting, crowded || lasting && allLate}
+	return running / unit, pace
 }
 
 // extend moves a time on to t, and leaves its cache line alone if it is within slack of that.

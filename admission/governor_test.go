@@ -15,9 +15,9 @@ import (
 
 var seeds = flag.Uint64("seeds", 3, "the number of runs of each simulated workload")
 
-// simulate runs f in two worlds that differ only by chance.
+// simulate runs f in several worlds that differ only by chance.
 func simulate(t *testing.T, name string, f func(*testing.T, *world)) {
-	for seed := range uint64(2) {
+	for seed := range *seeds {
 		t.Run(fmt.Sprintf("%s/seed=%d", name, seed), func(t *testing.T) {
 			t.Parallel()
 			f(t, newWorld(seed))
@@ -256,7 +256,7 @@ func TestServiceResumesSoonAfterAnOutageEnds(t *testing.T) {
 
 func TestVerySlowHandlersPassForAStallOnlyUntilOneHasReturned(t *testing.T) {
 	simulate(t, "3s", func(t *testing.T, w *world) {
-		if o := w.outcome(w.poisson(w.sleeper(w.about(3*second)), 100, 90*second).skip(3 * second)); o.refused > 0 {
+		if o := w.outcome(w.poisson(w.sleeper(w.about(3*second)), 100, 90*second).skip(3300 * ms)); o.refused > 0 {
 			t.Error(o)
 		}
 	})

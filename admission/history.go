@@ -7,50 +7,41 @@ import (
 )
 
 const (
-	witnesses    = 64 // the latencies that a route remembers
-	minQueue     = 8  // fewer requests than this are no queue
-	significance = 3  // the standard deviations that chance may explain
-	pending      = -1 // the latency of a witness that met no queue and has yet to return
+	witnesses    = 64  // the latencies that a route remembers
+	minQueue     = 8   // fewer requests than this are no queue
+	significance = 3.5 // the standard deviations that chance may explain
+	pending      = -1  // the latency of a witness that met no queue and has yet to return
 )
 
 // history holds a route's usual latencies. Its witnesses are chosen as they
 // arrive, since a sample of those that return would favour the quick.
 type history struct {
-	wanted      atomic.Bool
-	enlisted    atomic.Int64
-	weight      atomic.Int64 // the latest witness's
-	latencies   [witnesses]atomic.Int64
-	recruitedAt time.Duration // under table.mu
+	enlisted, enlistedAt atomic.Int64 // the number of witnesses so far, and the latest one's tick
+	weight               atomic.Int64 // the latest one's
+	latencies            [witnesses]atomic.Int64
 }
 
-func (h *history) forget() {
-	for i := range h.latencies {
-		h.latencies[i].Store(0)
-	}
-	h.enlisted.Store(0)
-}
+func (h *history) forget() { h.enlisted.Store(0) }
 
-// recruit asks for a witness if one is due. An odd state that lasts and does no harm becomes the usual one, slowly.
-func (h *history) recruit(now, target time.Duration, asLikely bool) {
-	if since := now - h.recruitedAt; since >= 4*target || asLikely && since >= target/2 {
-		h.recruitedAt = now
-		h.wanted.Store(true)
+// enter counts a request in, and makes it a witness if one is due. Routes may share a bottleneck, so while
+// any may queue, all learn slowly. They do still learn, so an odd state that lasts and does no harm becomes the usual one.
+func (r *route) enter(t *Ticket) {
+	g, h := r.governor, &r.history
+	others := r.admitted.Add(t.weight) - t.weight - r.ended.Load()
+	n, tick, calm := h.enlisted.Load(), g.reviewed.Load(), g.surplus.Load() <= minQueue && g.limiter.limit.Load() == 0
+	founder := n < witnesses && calm && (n < minQueue || others < minQueue*t.weight)
+	since := tick - h.enlistedAt.Load()
+	due := founder || since >= 4*ticksPerTarget || since >= ticksPerTarget/2 && calm && !r.suspect.Load()
+	if !due || !h.enlisted.CompareAndSwap(n, n+1) {
+		return
 	}
-}
-
-// enlist returns the place for the latency of a request that found others in flight, or nil if it is no witness.
-func (h *history) enlist(weight, others int64, uneasy bool) *atomic.Int64 {
-	n := h.enlisted.Load()
-	founder := n < witnesses && !uneasy && (n < minQueue || others < minQueue*weight)
-	if !founder && !h.wanted.Load() || !h.enlisted.CompareAndSwap(n, n+1) {
-		return nil
+	h.enlistedAt.Store(tick)
+	h.weight.Store(t.weight)
+	if t.witness, t.admittedAt = &h.latencies[n%witnesses], g.gate.now(); founder {
+		t.witness.Store(pending)
+	} else if n < witnesses {
+		t.witness.Store(0)
 	}
-	h.wanted.Store(false)
-	h.weight.Store(weight)
-	if founder {
-		h.latencies[n].Store(pending)
-	}
-	return &h.latencies[n%witnesses]
 }
 
 // unit returns the places that a request takes.
@@ -68,14 +59,15 @@ type forecast struct {
 // A pending witness is taken to need half the horizon, as is one of a kind not yet seen.
 // The first few witnesses may all be quick by chance, so their latencies are stretched a little.
 func (r *route) forecast() forecast {
-	var n, sum, squares, bare float64
+	var n, sum, squares float64
 	var total, returned time.Duration
 	h, tick := &r.history, r.governor.tick
-	unseen := r.arrivals.growth(time.Duration(r.horizon.Load()/2), tick)
-	for i := range h.latencies {
+	enlisted, unseen := h.enlisted.Load(), r.arrivals.growth(time.Duration(r.horizon.Load()/2), tick)
+	bare := unseen // until a witness has returned
+	for i := range min(enlisted, witnesses) {
 		held, latency := unseen, time.Duration(h.latencies[i].Load())
 		if latency > 0 {
-			held, total, returned = r.arrivals.growth(latency+latency/time.Duration(4*h.enlisted.Load()+1), tick), total+latency, returned+1
+			held, total, returned = r.arrivals.growth(latency+latency/time.Duration(4*enlisted+1), tick), total+latency, returned+1
 			bare += (held - bare) / float64(returned)
 		}
 		if latency != 0 {
@@ -88,8 +80,5 @@ func (r *route) forecast() forecast {
 	// mean gap between two witnesses, which is under 0.6 standard deviations.
 	noise := math.Sqrt(variance/max(n, 1) + 0.6*math.Sqrt(variance)*h.unit())
 	likely := mean + h.unit()
-	if returned == 0 {
-		bare = unseen
-	}
 	return forecast{total / max(returned, 1), bare, likely + noise, likely + significance*noise + max(unseen-mean, 0)/(n+1)}
 }

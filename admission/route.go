@@ -16,36 +16,24 @@ type route struct {
 	brisk     atomic.Bool  // its requests are quick, and so many that only some need read the clock
 	horizon   atomic.Int64 // the age at which a request is written off
 	refusedAt atomic.Int64 // when it last met its limit
-	served    atomic.Int64 // replies below 400, up to maxServed
-	late      atomic.Int64 // the latest replies in a row that took over the target
+	served    atomic.Int64 // replies below 400, up to maxServed; a name from Config.Route counts as one
 	history   history
 
 	admitted, ended atomic.Int64
-	finished, work  atomic.Int64 // those that took a tick or more and did not give up, and their microseconds
+	finished        atomic.Int64 // those that took a tick or more and did not give up
 	writtenOff      atomic.Int64 // or requests that hang for good would keep a mended route shut
 
 	// Under table.mu.
 	name                     [maxName]byte
-	named                    bool // by Config.Route
 	arrivals, ends, finishes series
-	usedAt, calmAt, fittedAt time.Duration // when it last had a request, was not suspect, and was not overfull
-	endedAt, pausedAt        time.Duration // when it last ended a request or held none, and was last paused
-	pause                    time.Duration // how long that pause was; 0 once it has been judged
-	calmRunning, surplus     float64       // what it held at calmAt, and holds beyond its bare forecast
-	accused, began           tally         // when it was limited, and when the limiter's round began
-	share                    float64       // the places that its finished work has lately taken
-	trial                    int64         // the places whose return will show a new limit to be a false alarm, or not
+	usedAt, endedAt, calmAt  time.Duration // when it last had a request, ended one or held none, and was not suspect
+	usual, pause             time.Duration // its mean latency, and the silence with which it became suspect
+	untried                  bool          // no witness had returned when it was last examined
+	surplus                  float64       // its part of governor.surplus
 }
 
 func (r *route) inFlight() int64 { return -r.ended.Load() + r.admitted.Load() }
 func (r *route) running() int64  { return max(r.inFlight()-r.writtenOff.Load(), 0) }
-
-func (r *route) enter(t *Ticket) {
-	t.route, t.witness = r, r.history.enlist(t.weight, r.admitted.Add(t.weight)-t.weight-r.ended.Load(), r.governor.uneasy.Load())
-	if t.witness != nil {
-		t.admittedAt = r.governor.gate.now()
-	}
-}
 
 func (r *route) leave(t *Ticket, took time.Duration, status int) {
 	g := r.governor
@@ -53,20 +41,16 @@ func (r *route) leave(t *Ticket, took time.Duration, status int) {
 	if took > 0 && status < fasthttp.StatusBadRequest && r.served.Load() < maxServed {
 		r.served.Add(1)
 	}
-	if took > g.target {
-		r.late.Add(1)
-		if extend(&r.horizon, 2*took, 0); took > 2*g.patience && r.writtenOff.Load() > 0 {
-			r.writtenOff.Add(-t.weight) // it was only slow
-		}
-	} else if r.late.Load() != 0 {
-		r.late.Store(0)
+	if extend(&r.horizon, 2*took, 0); took > g.horizon && r.writtenOff.Load() > 0 {
+		r.writtenOff.Add(-t.weight) // it was only slow
 	}
 	if took >= g.tick {
 		if status >= fasthttp.StatusInternalServerError {
 			return // it may have given up while its dependency works on, so its time says nothing
 		}
-		r.finished.Add(t.weight)
-		r.work.Add(t.weight * took.Microseconds())
+		if r.finished.Add(t.weight); r.limit.Load() != 0 {
+			g.limiter.work.Add(t.weight * took.Microseconds())
+		}
 	}
 	// A history explains places, so it takes the time for which one was held.
 	if t.witness != nil && (r.limit.Load() == 0 || t.witness.Load() == pending) {
@@ -77,7 +61,7 @@ func (r *route) leave(t *Ticket, took time.Duration, status int) {
 // update brings the series up to a tick, and writes off the places that recent arrivals cannot hold.
 func (r *route) update(now time.Duration, tick int64) {
 	g, inFlight := r.governor, r.inFlight()
-	horizon := max(2*g.patience, time.Duration(r.horizon.Load())-time.Duration(tick-r.arrivals.latest)*g.tick/8)
+	horizon := max(g.horizon, time.Duration(r.horizon.Load())-time.Duration(tick-r.arrivals.latest)*g.tick/8)
 	r.horizon.Store(int64(horizon))
 	if r.arrivals.extend(tick, r.admitted.Load()) {
 		r.usedAt = now
@@ -90,37 +74,28 @@ func (r *route) update(now time.Duration, tick int64) {
 }
 
 // stragglersExplain reports whether requests of a rare and very slow kind could be all that is amiss. No history
-// of this size can rule out one in a dozen. It can rule out that half of the replies just due are missing.
-func (r *route) stragglersExplain(running float64, f forecast, now time.Duration) bool {
-	span, lately, tick := 2*r.governor.patience, max(now-r.calmAt, f.usual/4), r.governor.tick
-	gained := min(running-f.likely, r.arrivals.growth(span, tick)-r.ends.growth(span, tick))
-	due := r.arrivals.growth(lately+f.usual, tick) - r.arrivals.growth(f.usual, tick)
+// of this size can rule out one in a dozen. It can rule out that a quarter of the replies just due are missing.
+func (r *route) stragglersExplain(excess float64, now time.Duration) bool {
+	span, lately, tick := r.governor.horizon, max(now-r.calmAt, r.usual/4), r.governor.tick
+	gained := min(excess, r.arrivals.growth(span, tick)-r.ends.growth(span, tick))
+	due := r.arrivals.growth(lately+r.usual, tick) - r.arrivals.growth(r.usual, tick)
 	// A quicker route can afford to wait for more evidence.
-	missing := f.usual > r.governor.target/8 && due-r.ends.growth(lately, tick) >= max(due/2, minQueue*3/4*r.history.unit())
+	missing := r.usual > r.governor.target/8 && due-r.ends.growth(lately, tick) >= max(due/4, minQueue/2*r.history.unit())
 	return gained < r.finishes.growth(span, tick)/12 && !missing
 }
 
-// paused reports whether the route fell silent as it became suspect, for longer than chance explains, but is not yet hung.
-func (r *route) paused(usual, now time.Duration) bool {
+// slowed reports whether a suspect route may only have become slower. A queue goes on answering, but a route whose
+// latency leaps falls silent for as long as the leap, and then holds no more than arrives in its new latency.
+// If that stays so for as long again, its history is out of date.
+func (r *route) slowed(now time.Duration) bool {
 	g, silence := r.governor, now-r.endedAt
 	missed := r.ends.growth(silence+g.target, g.tick) * float64(silence) / float64(g.target)
-	return r.endedAt <= r.calmAt+usual && silence > usual+g.tick && missed >= minQueue && silence < hungAfter*g.target
-}
-
-// awaited reports whether it is too soon to judge a suspect route. A queue goes on answering, so a
-// route that pauses has hung or become slower. Once it finishes work again it gets as long again.
-// If by then it holds little more than arrived in one such pause, nothing queues and its history is out of date.
-func (r *route) awaited(usual, now time.Duration) bool {
-	if r.paused(usual, now) {
-		r.pause, r.pausedAt = now-r.endedAt, now
-		return true
+	if r.endedAt <= r.calmAt+r.usual && silence > r.usual+g.tick && missed >= minQueue {
+		r.pause = silence
+		return silence < hungAfter*g.target
 	}
-	tick := r.governor.tick
-	if resumed := now - r.pausedAt; r.pause == 0 || resumed < r.pause {
-		return r.pause != 0 && r.finishes.growth(resumed, tick) > 0
-	}
-	keepsUp := r.finishes.growth(r.pause, tick) >= enoughSamples && float64(r.running()) <= r.arrivals.growth(usual+r.pause*4/3, tick)
-	if r.pause = 0; keepsUp {
+	keepsUp := r.pause != 0 && r.finishes.growth(r.pause, g.tick) > 0 && float64(r.running()) <= r.arrivals.growth(r.usual+r.pause*4/3, g.tick)
+	if keepsUp && now-r.calmAt > 2*r.pause {
 		r.history.forget()
 	}
 	return keepsUp
@@ -148,9 +123,4 @@ func (s *series) growth(d, tick time.Duration) float64 {
 	ticks := int64((d-1)/tick) + 1
 	known := min(ticks, seriesTicks-1)
 	return float64(s.values[s.latest%seriesTicks]-s.values[(s.latest+seriesTicks-known)%seriesTicks]) * float64(ticks) / float64(known)
-}
-
-// rate is growth for each second.
-func (s *series) rate(d, tick time.Duration) float64 {
-	return s.growth(d, tick) / (d + tick - 1).Truncate(tick).Seconds()
 }

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -17,10 +16,9 @@ const sheddingLinger = 5 * time.Second
 // It is 0 if there is neither.
 func (g *Gate) Limit() int {
 	s := g.settings.Load()
-	limit := cmp.Or(s.MaxRequests, math.MaxInt)
 	if gov := s.governor; gov != nil {
 		gov.advance() // or a limit would outlast the traffic
-		if n := gov.limiter.limit.Load(); n != 0 && n < int64(limit) {
+		if n := gov.limiter.limit.Load(); n != 0 && n < int64(cmp.Or(s.MaxRequests, math.MaxInt)) {
 			return int(n)
 		}
 	}
@@ -60,10 +58,10 @@ func (g *Gate) LimitedRoutes() []RouteLimit {
 	gov.routes.mu.Lock()
 	defer gov.routes.mu.Unlock()
 	byName := map[string]RouteLimit{}
-	for _, r := range gov.limiter.members {
+	for r := range gov.limiter.members {
 		name := r.label()
 		limit := min(int64(byName[name].Limit)+r.limit.Load(), gov.limiter.limit.Load())
 		byName[name] = RouteLimit{name, int(min(limit, math.MaxInt)), byName[name].InFlight + int(r.inFlight())}
 	}
-	return slices.SortedFunc(maps.Values(byName), func(a, b RouteLimit) int { return strings.Compare(a.Route, b.Route) })
+	return slices.SortedFunc(maps.Values(byName), func(a, b RouteLimit) int { return cmp.Compare(a.Route, b.Route) })
 }

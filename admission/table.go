@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"cmp"
 	"hash/maphash"
 	"strings"
 	"sync"
@@ -11,7 +12,7 @@ import (
 )
 
 const (
-	maxRoutes = 64 // one bit each in limiter.set
+	maxRoutes = 64
 	maxProbes = 16 // the slots in which a route may be found
 	maxName   = 80
 	maxWord   = 24   // a longer segment is a token or a title
@@ -22,7 +23,6 @@ const (
 type table struct {
 	seed  maphash.Seed
 	keys  [maxRoutes]atomic.Uint64 // hashes of the names; 0 is a free slot
-	full  atomic.Bool              // a route has found no slot since the last review
 	_     cacheLinePad
 	mu    sync.Mutex // requests only try it, and go on without it if it is held
 	slots [maxRoutes]route
@@ -41,61 +41,54 @@ func (t *table) find(ctx *fasthttp.RequestCtx, namer func(*fasthttp.RequestCtx) 
 	} else {
 		key = maphash.Bytes(t.seed, appendShape(buf[:0], ctx.Method(), ctx.Path())) | 1
 	}
-	if slot := t.probe(key, key); slot != 0 {
+	taken := func(slot uint64) bool { return t.keys[slot].Load() == key }
+	// While "other" is in trouble, a fresh slot would be a way past its limit.
+	if slot := probe(key, taken); slot != 0 || t.slots[0].suspect.Load() || !t.mu.TryLock() {
 		return &t.slots[slot]
 	}
-	other, slot := &t.slots[0], t.probe(key, 0)
-	if slot == 0 && !t.full.Load() {
-		t.full.Store(true)
-	}
-	// While "other" is in trouble, a fresh slot would be a way past its limit.
-	if slot == 0 || other.suspect.Load() || !t.mu.TryLock() {
-		return other
-	}
 	defer t.mu.Unlock()
-	if t.probe(key, key) == 0 && t.keys[slot].Load() == 0 {
-		r := &t.slots[slot] // its counters run on, as a request of the last route may be on its way in
-		r.name, r.named = buf, given != ""
-		r.served.Store(0)
+	slot := cmp.Or(probe(key, taken), probe(key, t.free), probe(key, t.idle))
+	if r := &t.slots[slot]; slot != 0 && !taken(slot) { // its counters run on, as a request of the last route may be on its way in
+		tick := r.governor.reviewed.Load()
+		r.name, r.usedAt = buf, time.Duration(tick)*r.governor.tick
+		r.served.Store(int64(min(len(given), 1)))
 		r.history.forget()
-		r.update(r.usedAt, r.governor.reviewed.Load()) // or its first requests would seem as old as the slot's last review
+		r.update(r.usedAt, tick) // or its first requests would seem as old as the slot's last review
 		t.keys[slot].Store(key)
 	}
-	return &t.slots[t.probe(key, key)]
+	return &t.slots[slot]
 }
 
 // all yields the slots in use.
-func (t *table) all(yield func(int, *route) bool) {
+func (t *table) all(yield func(*route) bool) {
 	for slot := range t.slots {
-		if (slot == 0 || t.keys[slot].Load() != 0) && !yield(slot, &t.slots[slot]) {
+		if (slot == 0 || t.keys[slot].Load() != 0) && !yield(&t.slots[slot]) {
 			return
 		}
 	}
 }
 
-// probe returns the first of key's slots that holds want, or 0.
-func (t *table) probe(key, want uint64) uint64 {
+// probe returns the first of key's slots that suits, or 0.
+func probe(key uint64, suits func(slot uint64) bool) uint64 {
 	for i := range uint64(maxProbes) {
-		if slot := (key>>1 + i) % maxRoutes; slot != 0 && t.keys[slot].Load() == want {
+		if slot := (key>>1 + i) % maxRoutes; slot != 0 && suits(slot) {
 			return slot
 		}
 	}
 	return 0
 }
 
-// evict makes room in a full table. Made-up paths have few successes, so they go first.
-func (t *table) evict(now, target time.Duration) {
-	full := t.full.Swap(false)
-	for slot, r := range t.all {
-		if full && now-r.usedAt >= time.Duration(r.served.Load())*target && r.inFlight() == 0 && r.limit.Load() == 0 {
-			t.keys[slot].Store(0)
-		}
-	}
+func (t *table) free(slot uint64) bool { return t.keys[slot].Load() == 0 }
+
+// idle reports whether a route may be evicted. Made-up paths have few successes, so they go first.
+func (t *table) idle(slot uint64) bool {
+	r, g := &t.slots[slot], t.slots[slot].governor
+	return time.Duration(g.reviewed.Load())*g.tick-r.usedAt >= time.Duration(r.served.Load())*g.target && r.inFlight() == 0 && r.limit.Load() == 0
 }
 
 // label returns a name that is safe to show. The caller holds table.mu.
 func (r *route) label() string {
-	if r.name[0] == 0 || !r.named && r.served.Load() == 0 {
+	if r.name[0] == 0 || r.served.Load() == 0 {
 		return "other"
 	}
 	return strings.ToValidUTF8(strings.TrimRight(string(r.name[:]), "\x00"), "")

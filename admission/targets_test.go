@@ -99,6 +99,16 @@ func (w *world) critical(s service, capacity float64) float64 {
 	return w.outcomeOf(w.overload(s, capacity, 10, 10*second), func(r *request) bool { return r.priority == Critical }).successes()
 }
 
+// criticalRoute is critical for 8 places of 100 ms that two routes share. It leaves out the start of the overload.
+// A surge looks healthy until its first replies are due, and critical requests that queue behind it are late.
+func (w *world) criticalRoute(skip time.Duration) float64 {
+	s := w.pool(8, fixed(101*ms))
+	w.heedPriorities()
+	w.meanwhile(s.as(Critical).at("/critical"), 20, 15*second)
+	w.poisson(s, 20, 5*second)
+	return w.outcomeOf(w.poisson(s, 780, 10*second).skip(skip), onPath("/critical")).successes()
+}
+
 // admitted returns the percentage of all requests so far that were not refused.
 func (w *world) admitted() float64 {
 	o := w.outcome(period{0, w.now})
@@ -140,6 +150,12 @@ func TestOthersSucceedBesideAnOverload(t *testing.T) {
 		{"polite clients of a CPU", 85, func(w *world) float64 { return w.polite(w.cpu(w.about(2*ms)), 500) }},
 		{"critical requests to the SQL pool", 95, func(w *world) float64 { return w.critical(w.sqlPool(), 400) }},
 		{"critical requests to 8x100ms", 95, func(w *world) float64 { return w.critical(w.pool(8, fixed(100*ms)), 80) }},
+		{"critical requests on a route of their own", 95, func(w *world) float64 { return w.criticalRoute(0) }},
+		{"critical requests on a route of their own, from 500ms after the onset", 97, func(w *world) float64 { return w.criticalRoute(500 * ms) }},
+		{"critical requests on a route of their own, under a cap of 72", 98, func(w *world) float64 {
+			w.config.MaxRequests = 72
+			return w.criticalRoute(0)
+		}},
 		{"critical requests to a CPU", 95, func(w *world) float64 { return w.critical(w.cpu(w.about(2*ms)), 500) }},
 		{"critical requests under a cap alone", 95, func(w *world) float64 {
 			w.config.MaxRequests = 32

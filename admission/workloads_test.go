@@ -3,6 +3,7 @@
 package admission
 
 import (
+	"math"
 	"testing"
 	"time"
 
@@ -51,7 +52,7 @@ func TestHarderWorkloads(t *testing.T) {
 			}
 			return w.outcome(period{0, w.now}).goodput / (0.6*100 + 0.4*400) * 100
 		}},
-		{"goodput: the slower of two overloaded pools", 45, func(w *world) float64 {
+		{"goodput: the slower of two overloaded pools", 95, func(w *world) float64 {
 			w.meanwhile(w.sqlPool().at("/other"), 2000, 25*second)
 			return w.outcomeOf(w.overload(w.pool(8, w.about(100*ms)), 80, 3, 20*second), onPath("/work")).goodput / 0.8
 		}},
@@ -93,7 +94,7 @@ func TestHarderWorkloads(t *testing.T) {
 			w.poisson(w.sleeper(w.about(20*ms)), 100, 5*second)
 			return w.outcome(w.poisson(w.sleeper(w.exponential(400*ms)), 500, 30*second)).throughput / 5
 		}},
-		{"goodput: a pool slows twentyfold under steady load, for 30s", 45, func(w *world) float64 {
+		{"goodput: a pool slows twentyfold under steady load, for 30s", 75, func(w *world) float64 {
 			return w.outcome(w.overload(w.slowsAt(5*second, 400*ms), 400, 0.5, 30*second)).goodput / 0.2
 		}},
 		{"admitted: 1ms at 5,000 a second, from 8s after a hang", 100, func(w *world) float64 {
@@ -106,6 +107,41 @@ func TestHarderWorkloads(t *testing.T) {
 		}},
 		{"admitted: one request in 30 is a 20s long poll", 95, func(w *world) float64 {
 			w.poisson(w.mix(1.0/30, w.sleeper(w.about(20*second)), w.sleeper(w.about(20*ms))), 300, time.Minute)
+			return w.admitted()
+		}},
+		{"goodput: the worst of three overloaded pools of 10, 60 and 200ms", 95, func(w *world) float64 {
+			works := []time.Duration{10 * ms, 60 * ms, 200 * ms}
+			for i, work := range works {
+				s, capacity := w.pool(8, w.about(work)).at(madeUpPath(i)), 8/work.Seconds()
+				w.meanwhile(s, capacity/2, 25*second)
+				w.after(5*second, func() { w.meanwhile(s, 2.5*capacity, 20*second) })
+			}
+			w.run(25 * second)
+			worst := math.Inf(1)
+			for i, work := range works {
+				worst = min(worst, 100*w.outcomeOf(period{5 * second, 25 * second}, onPath(madeUpPath(i))).goodput*work.Seconds()/8)
+			}
+			return worst
+		}},
+		{"goodput: 2x from clients that try a refused request twice more", 95, func(w *world) float64 {
+			var retrying func(left int) service
+			pool := w.pool(8, w.exponential(50*ms))
+			retrying = func(left int) service {
+				return func(r *request) {
+					if pool(r); r.refused && left > 0 {
+						w.after(w.uniform(ms, 100*ms)(), func() { w.send(retrying(left-1), nil) })
+					}
+				}
+			}
+			return w.goodput(retrying(2), 160, 2, 10*second)
+		}},
+		{"goodput: a pool fails over to a quarter of its size", 88, func(w *world) float64 {
+			w.poisson(w.pool(16, w.logNormal(30*ms)), 240, 5*second)
+			capacity := 4 / (0.030 * math.Sqrt(math.E))
+			return 100 * w.outcome(w.poisson(w.pool(4, w.logNormal(30*ms)), 240, 20*second)).goodput / capacity
+		}},
+		{"admitted: latency drifts from 30ms to 600ms in a minute, over 5 routes", 88, func(w *world) float64 {
+			w.poisson(w.spread(5, w.sleeper(func() time.Duration { return w.about(30*ms + w.now*570/60_000)() })), 300, time.Minute)
 			return w.admitted()
 		}},
 		{"admitted: the SQL pool at 0.9x for a minute", 99, func(w *world) float64 {
