@@ -7,10 +7,10 @@ import (
 )
 
 const (
-	witnesses    = 64  // the latencies that a route remembers
-	minQueue     = 8   // fewer requests than this are no queue
-	significance = 3.5 // the standard deviations that chance may explain
-	pending      = -1  // the latency of a witness that met no queue and has yet to return
+	witnesses    = 64 // the latencies that a route remembers
+	minQueue     = 8  // fewer requests than this are no queue
+	significance = 4  // the standard deviations that chance may explain
+	pending      = -1 // the latency of a witness that met no queue and has yet to return
 )
 
 // history holds a route's usual latencies. Its witnesses are chosen as they

@@ -29,6 +29,7 @@ type limiter struct {
 	previous, peak round         // the last round, and the first backlog until a round meets the goal
 	own            time.Duration // the routes' latency with no queue
 	unprobed       int           // rounds since a probe; 0 during one
+	refuted        bool          // the routes have proved not to queue
 }
 
 // round is what the limited routes did under one limit.
@@ -65,7 +66,7 @@ func (l *limiter) goal(own time.Duration) time.Duration { return max(l.target/2,
 // add limits a route that finishes that many places a second.
 func (l *limiter) add(r *route, pace float64, now time.Duration) {
 	if l.limit.Load() == 0 {
-		l.own, l.previous, l.unprobed = r.usual+r.pause, round{}, 1
+		l.own, l.previous, l.unprobed, l.refuted = r.usual+r.pause, round{}, 1, false
 	}
 	r.limit.Store(1)
 	r.refusedAt.Store(int64(now))
@@ -90,13 +91,15 @@ func (l *limiter) beginRound(now time.Duration, limit float64) {
 	}
 }
 
-// steer lets a route go if it has refused nothing for a while, or was limited only for never having
-// answered and now has. Then it ends the round, if that is complete.
+// steer lets a route go if it does not queue, has refused nothing for a while, or was limited only for
+// never having answered and now has. Then it ends the round, if that is complete.
 func (l *limiter) steer(now time.Duration) {
 	t, unit, refused := round{gone: l.carried, length: now - l.began}, 0.0, false
 	for r := range l.members {
-		if r.calmAt = now; now-time.Duration(r.refusedAt.Load()) > 8*l.goal(l.own) || r.untried && r.forecast().usual != 0 {
-			r.limit.Store(0)
+		if r.calmAt = now; l.refuted || now-time.Duration(r.refusedAt.Load()) > 8*l.goal(l.own) || r.untried && r.forecast().usual != 0 {
+			if r.limit.Store(0); l.own > l.goal(r.usual) {
+				r.history.forget() // it has become slower for good
+			}
 			continue
 		}
 		t.gone += r.arrivals.growth(t.length, l.tick) - float64(r.running())
@@ -119,11 +122,7 @@ func (l *limiter) steer(now time.Duration) {
 	case t.length < l.target/2 || t.gone < limit || t.gone < enoughSamples*unit && t.length < 2*l.target:
 	case l.peak.finished >= 4*max(limit, work/float64(t.length)) && t.latency > max(l.goal(0), l.peak.latency*7/10):
 		// A quarter as many requests took about as long, so the routes have become slower and do not queue.
-		for r := range l.members {
-			r.history.forget()
-			r.limit.Store(0)
-		}
-		l.limit.Store(0)
+		l.own, l.refuted = t.latency, true
 	default:
 		if refused { // light traffic says nothing of capacity
 			limit = l.nextLimit(limit, unit, t)
