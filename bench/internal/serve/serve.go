@@ -37,14 +37,15 @@ func Main(run func(Flags) error) {
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this file on SIGTERM")
 	flag.Parse()
 
-	if *profile != "" {
-		file, err := os.Create(*profile)
-		if err == nil {
-			err = pprof.StartCPUProfile(file)
-		}
-		if err != nil {
-			log.Fatal(err)
-		}
+	if *profile == "" { // SIGTERM then ends even a server whose threads are all in raw system calls
+		log.Fatal(run(f))
+	}
+	file, err := os.Create(*profile)
+	if err == nil {
+		err = pprof.StartCPUProfile(file)
+	}
+	if err != nil {
+		log.Fatal(err)
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()

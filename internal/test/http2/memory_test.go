@@ -1,7 +1,6 @@
 package http2_test
 
 import (
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -17,11 +16,8 @@ import (
 // liveBytes returns what the process holds, the clients' share included. A test that
 // calls it must not be parallel: then no other test runs beside it.
 func liveBytes() int {
-	runtime.GC()
-	runtime.GC() // the second empties the pools
-	var stats runtime.MemStats
-	runtime.ReadMemStats(&stats)
-	return int(stats.HeapAlloc + stats.StackInuse)
+	heap, stacks := kit.LiveMemory()
+	return heap + stacks
 }
 
 func wantGrowthUnder(t *testing.T, before, limit int) {
