@@ -8,8 +8,9 @@
 // # Transports
 //
 // On Linux, a *net.TCPListener or *net.UnixListener is served by the event
-// loops. Any other listener, and every listener on other systems, costs a
-// goroutine for each connection, and behaves the same.
+// loops, which also do the waiting for another listener that returns plain sockets.
+// Any other listener, and every listener on other systems, costs a goroutine for
+// each connection, and behaves the same.
 //
 // # Cancellation
 //

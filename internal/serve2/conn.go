@@ -71,8 +71,7 @@ type Conn struct {
 // Start takes over a connection and its turn. early is any input read so far.
 func (d *Driver) Start(t *reactor.Turn, early buffer.Buffer) {
 	set, now := d.Host.Settings.Load(), clock.Now()
-	c := &Conn{driver: d, conn: t.Conn, opened: t.Opened, in: early, unread: true, limit: set.MaxStreams, sliceBegan: now, idleSince: now}
-	c.triage = triage{on: t.Triage, queued: now}
+	c := &Conn{driver: d, conn: t.Conn, opened: t.Opened, in: early, unread: true, limit: set.MaxStreams, idleSince: now}
 	c.wire.Init(http2.Limits{MaxStreams: set.MaxStreams, MaxHead: set.MaxHead}, d.newStream)
 	c.sender.Init(c.conn)
 	if err := checkTLS(c.conn); err != nil {
@@ -80,7 +79,7 @@ func (d *Driver) Start(t *reactor.Turn, early buffer.Buffer) {
 	}
 	c.conn.Stats().HTTP2.Add(1)
 	t.Own(c)
-	t.End(reactor.Resumed, now, true)
+	t.End(reactor.Ready, now, true) // so that its first streams get a whole slice, in which to be found urgent
 }
 
 // Serve runs a turn of the connection, and then the stream that it picked, if any.
