@@ -68,8 +68,8 @@ func TestFieldRecognisesExactlyTheUsualLines(t *testing.T) {
 	}
 }
 
-func TestCapitaliseAgreesWithTheStandardLibrary(t *testing.T) {
-	everyChange([]string{"a", "Z9-", "_b-"}, 34, func(given []byte) {
+func TestCapitaliseAgreesWithTheStandardLibrary(t *testing.T) { // within a block and across two
+	everyChange([]string{"a", "Z9-_b-"}, 18, func(given []byte) {
 		name, after := string(given), string(given[len(given):cap(given)])
 		small := indexOrLen(given, func(c byte) bool { return c != '-' && (c < 'a' || c > 'z') }) == len(given)
 		isToken := !strings.ContainsFunc(name, func(c rune) bool { return c <= ' ' || c >= 0x7f || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, c) })
