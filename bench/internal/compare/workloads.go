@@ -125,8 +125,8 @@ var gated = peer.Fastserve.With("--max-requests", "1000")
 // A difference of a few percent needs more rounds than one of 30%.
 var overhead = workload{
 	name: "overhead", title: "Gate, lifecycle and metrics on, against off", request: load.Plaintext, connections: 256, repeat: 3,
-	peers:  []peer.Peer{gated.As("on"), peer.Fastserve.With("--bare").As("off")},
-	extras: []peer.Peer{gated.With("--target-latency", "250ms").As("on+target_latency")},
+	peers:  []peer.Peer{gated.With("--target-latency", "250ms").As("on"), peer.Fastserve.With("--bare").As("off")},
+	extras: []peer.Peer{gated.As("max_requests")},
 }
 
 var encrypted = []workload{
