@@ -10,7 +10,8 @@
 //     hold more requests than their usual latencies explain.
 //
 // A gate never queues, blocks or allocates, and runs no goroutine, so there is
-// nothing to close. With neither setting it writes to no shared memory.
+// nothing to close. With neither setting it writes to no shared memory. Limits
+// count places: a request's [Ticket] holds one, or as many as Config.Weight says.
 //
 // Give a gate to a server with engine.WithAdmission, or put a handler behind
 // it with [Gate.Middleware]. Any number of servers and routes may share one.
