@@ -10,8 +10,6 @@
 // might have repaired the same bytes differently.
 package http1
 
-import "github.com/fastserve/fastserve/internal/ascii"
-
 // An Error is a request that cannot be served, and the status that says so.
 type Error struct {
 	Status int
@@ -42,9 +40,6 @@ var (
 // ErrPreface is the first line of an HTTP/2 connection (RFC 9113, section 3.4).
 // It is an error only to a server that does not speak HTTP/2.
 var ErrPreface = &Error{505, "HTTP/2 is not enabled"}
-
-// IsToken reports whether b is a token, as a field's name must be.
-func IsToken(b []byte) bool { return ascii.IsToken(b) }
 
 // Is reports whether b is the lower-case word in any case. Unlike
 // bytes.EqualFold it is ASCII only: the Kelvin sign is not a k.

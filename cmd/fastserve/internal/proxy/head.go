@@ -118,7 +118,7 @@ func (s *section) addField(line []byte) error {
 		return errFieldLine
 	}
 	// The next parser might read a name that is no token as another field altogether.
-	if name := trimSpace(line[:colon]); http1.IsToken(name) {
+	if name := trimSpace(line[:colon]); ascii.IsToken(name) {
 		s.fields = append(s.fields, field{name, trimSpace(line[colon+1:]), kindOf(name)})
 	} else {
 		s.odd = true

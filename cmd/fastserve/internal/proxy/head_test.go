@@ -10,7 +10,7 @@ import (
 	"testing"
 	"testing/iotest"
 
-	"github.com/fastserve/fastserve/internal/http1"
+	"github.com/fastserve/fastserve/internal/ascii"
 )
 
 func TestFieldNamesKeepTheirSpellingBothWays(t *testing.T) {
@@ -154,7 +154,7 @@ func parse(t *testing.T, r io.Reader) parsed {
 		p.Body, p.Failed = string(body), err != nil
 	}
 	for _, f := range append(head.fields, chunks.lines.fields...) {
-		if !http1.IsToken(f.name) || strings.ContainsAny(string(f.value)+string(head.reason), "\x00\r\n") {
+		if !ascii.IsToken(f.name) || strings.ContainsAny(string(f.value)+string(head.reason), "\x00\r\n") {
 			t.Errorf("%q: %q could split the reply", f.name, f.value)
 		}
 		p.Fields = append(p.Fields, string(f.name), string(f.value))
